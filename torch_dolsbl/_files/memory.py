@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+
+from .errors import Refusal
 
 GB = 2**30
 DEFAULT_LIMIT = 4 * GB
@@ -12,7 +15,7 @@ DEFAULT_LIMIT = 4 * GB
 def require_memory(n_bytes: int, limit: int, what: str) -> None:
     """Raise a ValueError that begins with `what` if `n_bytes` is above `limit`."""
     if n_bytes > limit:
-        raise ValueError(
+        raise Refusal(
             f"{what} needs {_size(n_bytes)} of memory and the limit is {_size(limit)}; "
             "raise it with --max-memory GB"
         )
@@ -30,6 +33,14 @@ def require_array(shape: Iterable[int], stored: np.dtype, limit: int) -> None:
     sizes = [int(size) for size in shape]
     n_bytes = math.prod(sizes) * max(stored.itemsize, working_dtype(stored).itemsize)
     require_memory(n_bytes, limit, f"an array of shape {tuple(sizes)}")
+
+
+def densify(matrix: Any, limit: int) -> np.ndarray:
+    """A SciPy sparse matrix from a file as an array."""
+    require_array(matrix.shape, matrix.dtype, limit)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # toarray() trusts the indices.
+    return np.asarray(matrix.toarray())
 
 
 def _size(n_bytes: int) -> str:
