@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.io import loadmat
 
-from torch_dolsbl._files import atomic, check_outputs, write_arrays
+from torch_dolsbl._atomic import atomic
+from torch_dolsbl._files import check_outputs, write_arrays
 
 
 def test_results(tmp_path):

@@ -4,14 +4,13 @@ Whatever a user can get wrong raises a ValueError of one line: the file, the cau
 """
 
 from .memory import DEFAULT_LIMIT, require_memory
-from .output import RESULT_SUFFIXES, atomic, check_outputs, write_arrays
+from .output import RESULT_SUFFIXES, check_outputs, write_arrays
 from .read import read_array, read_wav
 from .source import path_of
 
 __all__ = [
     "DEFAULT_LIMIT",
     "RESULT_SUFFIXES",
-    "atomic",
     "check_outputs",
     "path_of",
     "read_array",

@@ -1,13 +1,13 @@
 """Results are written whole or not at all, and never over an input."""
 
 import os
-import secrets
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
+
+from .._atomic import atomic, reporting, temporary_beside
 
 RESULT_SUFFIXES = (".npz", ".mat")
 
@@ -19,7 +19,7 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
         for other, role in taken:
             if _same_file(path, other):
                 raise ValueError(f"{path}: would overwrite {role} {other}; choose another name")
-        with _reporting(path):
+        with reporting(path):
             if path.is_dir():
                 raise ValueError(f"{path}: is a directory; give the name of a file to write")
             if path.exists() and not path.is_file():
@@ -28,25 +28,10 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 raise ValueError(f"{path}: there is no directory {path.parent}; create it first")
             if path.exists() and not os.access(path, os.W_OK):
                 raise ValueError(f"{path}: is read-only; remove it or choose another name")
-            probe = _temporary_beside(path)
+            probe = temporary_beside(path)
             probe.touch(exist_ok=False)
             probe.unlink()
         taken.append((path, "the other output"))
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[BinaryIO]:
-    """Yield a binary file that takes the place of `path` only if the block succeeds."""
-    temporary = _temporary_beside(path)
-    with _reporting(path):
-        try:
-            with temporary.open("x+b") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
@@ -71,16 +56,3 @@ def _same_file(a: Path, b: Path) -> bool:
         return a.samefile(b)
     except OSError:
         return os.path.normcase(os.path.realpath(a)) == os.path.normcase(os.path.realpath(b))
-
-
-def _temporary_beside(path: Path) -> Path:
-    return path.parent / f".dolsbl-{secrets.token_hex(8)}.tmp"
-
-
-@contextmanager
-def _reporting(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        cause = error.strerror or error
-        raise ValueError(f"{path}: cannot be written ({cause}); choose another place") from error

@@ -1,0 +1,8 @@
+"""Block-sparse recovery by Exp-DoL sparse Bayesian learning, fixed or unrolled."""
+
+from ._solvers.fixed import DoLSBL
+from ._solvers.result import ConvergenceWarning, Result
+from ._solvers.unrolled import UnrolledDoLSBL
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "DoLSBL", "Result", "UnrolledDoLSBL"]

@@ -1,0 +1,1 @@
+"""Synthetic problems, scores, and the experiments of the paper."""

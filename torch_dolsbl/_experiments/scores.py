@@ -1,0 +1,33 @@
+"""How good an estimate is."""
+
+import torch
+from torch import Tensor
+
+from .._math.linalg import row_energy
+from .problems import Trials
+
+
+def nse_db(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Normalized squared error of each (N, L) matrix, in dB."""
+    error = row_energy((estimate - truth).flatten(-2))
+    return 10 * (error / row_energy(truth.flatten(-2))).log10()
+
+
+def f1(found: Tensor, truth: Tensor) -> Tensor:
+    """F1 score of each mask over the last axis."""
+    return 2 * (found & truth).sum(-1) / (found.sum(-1) + truth.sum(-1))
+
+
+def f1_strongest(estimate: Tensor, truth: Tensor) -> Tensor:
+    """F1 of the K strongest rows, with K the number of active rows in the mask ``truth``."""
+    rank = row_energy(estimate).argsort(-1, descending=True).argsort(-1)
+    return f1(rank < truth.sum(-1, keepdim=True), truth)
+
+
+def oracle(trials: Trials) -> Tensor:
+    """The posterior mean given the true variances and noise, by a plain solve in double."""
+    dtype = torch.promote_types(trials.y.dtype, torch.float64)
+    y, H = trials.y.to(dtype), trials.H.to(dtype)
+    gain = trials.gamma.unsqueeze(-1) * H.mH
+    sigma = H @ gain + trials.noise_var * torch.eye(H.shape[-2], dtype=dtype)
+    return (gain @ torch.linalg.solve(sigma, y)).to(trials.x.dtype)

@@ -1,0 +1,48 @@
+"""Small operations that serve real and complex tensors alike."""
+
+import torch
+from torch import Tensor
+
+
+def as_real(a: Tensor) -> Tensor:
+    """View a complex last axis of length n as 2n real numbers."""
+    return torch.view_as_real(a.resolve_conj()).flatten(-2) if a.is_complex() else a
+
+
+def abs2(a: Tensor) -> Tensor:
+    """|a|², with a finite gradient at zero."""
+    if not a.is_complex():
+        return a * a
+    re, im = a.real, a.imag
+    return torch.addcmul(re * re, im, im)
+
+
+def row_energy(a: Tensor) -> Tensor:
+    """The sum of |a|² over the last axis."""
+    norm = torch.linalg.vector_norm(as_real(a), dim=-1)
+    return norm * norm
+
+
+def row_norm(a: Tensor) -> Tensor:
+    """The norm over the last axis, safe where the squares would overflow or vanish."""
+    a = as_real(a)
+    peak = a.detach().abs().amax(-1, keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
+    return torch.linalg.vector_norm(a / peak, dim=-1) * peak.squeeze(-1)
+
+
+def scale_rows(a: Tensor, weight: Tensor) -> Tensor:
+    """diag(weight) a for a real weight, without promoting the weight to complex."""
+    scaled = as_real(a) * weight.unsqueeze(-1)
+    return torch.view_as_complex(scaled.unflatten(-1, (-1, 2))) if a.is_complex() else scaled
+
+
+def thin_qr(a: Tensor, *, with_q: bool) -> tuple[Tensor, Tensor]:
+    """QR of a tall matrix with entries of order one, differentiable at any rank.
+
+    A multiple of the identity is stacked under ``a``. It moves RᴴR by less than rounding does.
+    """
+    rows, cols = a.shape[-2:]
+    eye = torch.eye(cols, dtype=a.dtype, device=a.device) * (0.1 * torch.finfo(a.dtype).eps ** 0.5)
+    stacked = torch.cat([a, eye.expand(*a.shape[:-2], -1, -1)], -2)
+    q, r = torch.linalg.qr(stacked, mode="reduced" if with_q or stacked.requires_grad else "r")
+    return q[..., :rows, :] if with_q else q, r

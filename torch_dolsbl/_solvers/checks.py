@@ -1,0 +1,95 @@
+"""Checks of options and arguments, made once, at the door."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import numpy.typing as npt
+import torch
+from torch import Tensor
+
+Array: TypeAlias = Tensor | npt.NDArray[Any]
+Scalars: TypeAlias = float | Array
+
+
+def number(name: str, value: object, least: float = 0.0, *, strict: bool = False) -> float:
+    """A finite real option that is at least, or strictly above, ``least``."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        x = float(value)
+        if math.isfinite(x) and (x > least if strict else x >= least):
+            return x
+    bound = "above" if strict else "of at least"
+    raise ValueError(f"{name} must be a finite number {bound} {least:g}, got {value!r}")
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    """An integer option that is at least ``least``."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def flag(name: str, value: object) -> bool:
+    """A boolean option."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def grid(value: object) -> tuple[int, int]:
+    """The ``grid`` option."""
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise ValueError(f"grid must be a pair (rows, cols), got {value!r}")
+    return count("grid's rows", value[0]), count("grid's cols", value[1])
+
+
+def tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
+    """``value`` as a dense tensor. Anything that is not yet a tensor is put on ``device``."""
+    if isinstance(value, Tensor):
+        return value if value.layout == torch.strided else value.to_dense()
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.empty(0, object)
+    if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
+        found = getattr(value, "dtype", None) if isinstance(value, np.ndarray) else type(value)
+        raise TypeError(f"{name} must be a tensor or a dense NumPy array of numbers, got {found}")
+    native = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    if any(stride < 0 for stride in native.strides):
+        native = native.copy()
+    return torch.as_tensor(native, device=device)
+
+
+def finite(name: str, value: Tensor) -> None:
+    """Refuse NaN and infinity."""
+    # A sum is finite only if every term is, and needs no mask as large as the input.
+    if not value.detach().sum().isfinite() and not value.isfinite().all():
+        where = tuple((~value.isfinite()).nonzero()[0].tolist())
+        kind = "NaN" if value[where].isnan() else "infinity"
+        raise ValueError(f"{name} must be finite, but holds {kind} at index {where}")
+
+
+def shapes(y: Tensor, H: Tensor) -> torch.Size:
+    """Check that y and H make a batch of problems, and return the batch's shape."""
+    got = f"y has shape {tuple(y.shape)} and H has shape {tuple(H.shape)}"
+    if H.ndim < 2:
+        raise ValueError(f"H must have shape (M, N) or (..., M, N), got {tuple(H.shape)}")
+    if y.ndim < 1:
+        raise ValueError("y must have shape (M,) or (..., M, L), got a scalar")
+    for name, value in ("y", y), ("H", H):
+        if value.numel() == 0:
+            raise ValueError(f"{name} is empty: every axis needs at least one entry, but {got}")
+    M = H.shape[-2]
+    if y.shape[0 if y.ndim == 1 else -2] != M:
+        hint = ""
+        if y.ndim > 1 and y.shape[-1] == M:
+            hint = (
+                ". If y is a batch of vectors (B, M), add an axis: y[..., None]."
+                " If its rows are snapshots, transpose it"
+            )
+        raise ValueError(f"y must have shape (M,) or (..., M, L) with H's M = {M}, but {got}{hint}")
+    try:
+        return torch.Size(np.broadcast_shapes(y.shape[:-2], H.shape[:-2]))
+    except ValueError:
+        raise ValueError(f"the batch dimensions of y and H must broadcast, but {got}") from None

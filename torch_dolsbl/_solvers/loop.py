@@ -1,0 +1,171 @@
+"""The one loop, and the module that every solver derives from."""
+
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._math.posterior import Posterior, infer
+from .._math.step import State
+from . import checks
+from .batch import Batch
+from .checks import Array, Scalars
+from .problem import Problem, Scaling, compress, conclude, pose, prepare
+from .result import ConvergenceWarning, Result
+
+# Working memory of a chunk: near the cache on a CPU, enough to fill the device elsewhere.
+_CHUNK_BYTES_CPU = 64 << 20
+_CHUNK_BYTES_DEVICE = 1 << 30
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Switch autocast off, where the device has it."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+class Solver(nn.Module):
+    """A subclass gives a start, a step and a measure of change, and may give a schedule."""
+
+    _scaling: Scaling = "columns"
+    _precision = torch.float32
+    """The least precision to compute in."""
+    _warm_up = 1
+    """Iterations that run before the stopping test may end a problem."""
+    wideband = False
+
+    def __init__(self, max_iter: int, tol: float, validate: bool) -> None:
+        super().__init__()
+        self.max_iter = checks.count("max_iter", max_iter)
+        self.tol = checks.number("tol", tol)
+        self.validate = checks.flag("validate", validate)
+
+    def forward(self, y: Array, H: Array, noise_var: Scalars | None = None) -> Result:
+        """Recover X from Y = HX + N.
+
+        Args:
+            y: measurements, (..., M, L) with a snapshot in each column, or (M,).
+            H: dictionary, (M, N) or (..., M, N). Batch dimensions broadcast.
+            noise_var: the noise variance if it is known, a number or (...).
+        """
+        batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
+        with full_precision(batch.y.device):
+            result = self._solve(batch, self._options(batch))
+        self._report(result)
+        return result
+
+    def _options(self, batch: Batch) -> Tensor:
+        """Check the batch against this solver, and give each problem's options: (size, any)."""
+        return batch.y.real.new_empty(batch.size, 0)
+
+    def _schedule(self, problem: Problem, options: Tensor) -> Tensor:
+        """What the steps read besides the problem and the state, with a leading batch axis."""
+        return options
+
+    def _start(self, problem: Problem) -> State:
+        raise NotImplementedError
+
+    def _step(
+        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
+    ) -> State:
+        raise NotImplementedError
+
+    def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
+        """What ``tol`` bounds, (B, ...): steps in log λ, and in log γ where the data see them."""
+        rows = (posterior.share * (new.z - old.z)).abs().amax(-1, keepdim=True)
+        return torch.maximum(rows, (new.lam - old.lam).abs() / posterior.lam)
+
+    def _footprint(self, batch: Batch) -> int:
+        """Roughly how many numbers one problem needs while it runs."""
+        (M, N), L = batch.H.shape[-2:], batch.y.shape[-1]
+        rank = min(M, N)
+        own_H = 0 if batch.shares_H else 4 * M * N
+        return own_H + 2 * rank * N + 5 * rank * rank + 4 * (M + N) * L + 16 * N
+
+    def _chunk_size(self, batch: Batch) -> int:
+        budget = _CHUNK_BYTES_CPU if batch.y.device.type == "cpu" else _CHUNK_BYTES_DEVICE
+        bands = batch.bands[0] if batch.bands else 1
+        return max(1, budget // (bands * self._footprint(batch) * batch.y.element_size()))
+
+    def _advance(
+        self, k: int, problem: Problem, schedule: Tensor, state: State
+    ) -> tuple[State, Posterior]:
+        posterior = infer(problem.model, state.z.exp(), state.lam)
+        new = self._step(k, problem, schedule, state, posterior)
+        return new if problem.noise_var is None else new._replace(lam=state.lam), posterior
+
+    def _iterate(self, problem: Problem, options: Tensor) -> tuple[State, Tensor, Tensor]:
+        """Run each problem until its own test is met; finished problems leave the batch."""
+        schedule, state = self._schedule(problem, options), self._start(problem)
+        if problem.noise_var is not None:
+            state = state._replace(lam=problem.noise_var)
+        running = torch.arange(len(state.z), device=state.z.device)
+        n_iter = torch.full_like(running, self.max_iter)
+        converged = torch.zeros_like(running, dtype=torch.bool)
+        finished: list[tuple[Tensor, State]] = []
+        for k in range(self.max_iter):
+            old, (state, posterior) = state, self._advance(k, problem, schedule, state)
+            if self.tol == 0 or k + 1 < self._warm_up:
+                continue
+            change = self._change(old, state, posterior).flatten(1).amax(1)
+            moving = change > self.tol  # false for NaN, which no more steps would mend
+            if moving.all():
+                continue
+            converged[running] = change <= self.tol
+            done, rest = (~moving).nonzero()[:, 0], moving.nonzero()[:, 0]
+            n_iter[running[done]] = k + 1
+            if not len(rest):
+                break
+            finished.append((running[done], State(*(a[done] for a in state))))
+            running, problem, schedule = running[rest], problem.take(rest), schedule[rest]
+            state = State(*(a[rest] for a in state))
+        if finished:
+            indices, states = zip(*finished, (running, state), strict=True)
+            order = torch.cat(indices).argsort()
+            state = State(*(torch.cat(parts)[order] for parts in zip(*states, strict=True)))
+        shape = (-1,) + (1,) * (state.z.ndim - 2)
+        return state, n_iter.view(shape), converged.view(shape)
+
+    def _solve(self, batch: Batch, options: Tensor) -> Result:
+        inputs = [batch.y, batch.H, batch.noise_var, options, *self.parameters()]
+        needs_graph = torch.is_grad_enabled() and any(
+            a is not None and a.requires_grad for a in inputs
+        )
+        # Inference mode makes small operations cheaper. No tensor made in it reaches the caller.
+        quiet = (
+            nullcontext if needs_graph or torch.compiler.is_compiling() else torch.inference_mode
+        )
+        dictionary, fields = None, []
+        for chunk in batch.chunks(self._chunk_size(batch)):
+            with quiet():
+                chunk = chunk.promoted(self._precision)
+                if dictionary is None or not batch.shares_H:
+                    dictionary = prepare(chunk.H, self._scaling, batch.size)
+                problem = pose(chunk, dictionary, self._scaling)
+                part = conclude(problem, *self._iterate(compress(problem), options[chunk.span]))
+            if chunk.noise_var is not None:
+                part = part._replace(noise_var=chunk.noise_var.squeeze(-1))
+            fields = fields or [batch.allocate(a) for a in part]
+            for field, values in zip(fields, part, strict=True):
+                field[chunk.span] = values
+        result = Result(*(a.view(batch.problems + a.shape[1:]) for a in fields))
+        return result._replace(x=result.x.squeeze(-1)) if batch.vector else result
+
+    def _report(self, result: Result) -> None:
+        if self.validate and not result.x.is_meta and not result.gamma.isfinite().all():
+            cure = f"the problem is out of the range of {result.x.dtype}"
+            cure += "; rescale y or H, or use double precision"
+            if not result.x.isfinite().all():
+                raise FloatingPointError(f"the solution is not finite: {cure}")
+            warnings.warn(f"gamma and x_var overflow: {cure}", RuntimeWarning, stacklevel=5)
+        if self.tol > 0 and not result.converged.all():
+            late = ~result.converged[..., 0] if self.wideband else ~result.converged
+            warnings.warn(
+                f"{int(late.sum())} of {late.numel()} problems did not converge to "
+                f"tol={self.tol:g} within max_iter={self.max_iter}; see Result.converged",
+                ConvergenceWarning,
+                stacklevel=5,
+            )

@@ -1,0 +1,140 @@
+"""Random problems to train on."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._experiments.problems import Values, gaussian_dictionary, normal
+from .._files import read_array
+from .signals import VARIANCES, log_uniform
+
+DICTIONARIES = ("gaussian", "steering")
+
+
+class Sample(NamedTuple):
+    """One batch. Its problems share H."""
+
+    y: Tensor
+    H: Tensor
+    x: Tensor
+    gamma: Tensor
+    noise_var: Tensor
+    noise_known: bool
+
+
+@cache
+def _load(name: str, spec: str, ndims: tuple[int, ...], layout: str) -> Values:
+    array = read_array(spec)
+    if array.ndim not in ndims:
+        raise ValueError(f"{name} {spec} must have shape {layout}, got {array.shape}")
+    if not np.isfinite(array).all() or not array.any():
+        raise ValueError(f"{name} {spec} must be finite and not all zero")
+    return array
+
+
+@dataclass
+class Scene:
+    """A family of problems. Each range is ``[least, most]``; sizes are drawn on a log scale.
+
+    Args:
+        signal: ``blocks``, ``smooth``, ``sources``, or a file of X, (examples, N[, L]).
+        dictionary: ``gaussian``, ``steering``, or a file of H, (M, N).
+        rows: M. A file of H sets it.
+        columns: N. A file of H or X sets it.
+        snapshots: L. A file of X sets it.
+        snr_db: the ratio of the energies of HX and of the noise.
+        runs: for ``blocks``, the exact lengths of the active runs; by default they are random.
+        real: the share of batches that are real, unless H or X is complex by nature.
+        noise_known: the share of batches in which the network is told the noise variance.
+        weight: how often this scene is drawn, relative to the others.
+    """
+
+    signal: str = "blocks"
+    dictionary: str = "gaussian"
+    rows: tuple[int, int] = (40, 40)
+    columns: tuple[int, int] = (300, 300)
+    snapshots: tuple[int, int] = (5, 5)
+    snr_db: tuple[float, float] = (5.0, 30.0)
+    runs: list[int] | None = None
+    real: float = 0.0
+    noise_known: float = 0.0
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in "rows", "columns", "snapshots", "snr_db":
+            least, most = getattr(self, name)
+            if not (-math.inf if name == "snr_db" else 0) < least <= most < math.inf:
+                raise ValueError(f"{name} must be a range [least, most], got {[least, most]}")
+        for name in "real", "noise_known":
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must be between 0 and 1, got {getattr(self, name)}")
+        if not 0 < self.weight < math.inf:
+            raise ValueError(f"weight must be positive, got {self.weight}")
+        for name, known in ("signal", tuple(VARIANCES)), ("dictionary", DICTIONARIES):
+            value = getattr(self, name)
+            if value not in known and "." not in value:
+                raise ValueError(f"{name} must be one of {known} or a file, got {value!r}")
+        H, X = self._own_H(), self._own_X()
+        if H is not None and X is not None and H.shape[1] != X.shape[1]:
+            raise ValueError(f"H has {H.shape[1]} columns, but each X has {X.shape[1]} rows")
+        N = self.columns[0] if H is None else H.shape[1]
+        if self.runs is not None and not (
+            self.runs and min(self.runs) > 0 and sum(self.runs) + len(self.runs) <= N + 1
+        ):
+            raise ValueError(f"runs must be positive lengths that fit apart in {N} rows")
+
+    def _own_H(self) -> Values | None:
+        if self.dictionary in DICTIONARIES:
+            return None
+        return _load("dictionary", self.dictionary, (2,), "(M, N)")
+
+    def _own_X(self) -> Values | None:
+        if self.signal in VARIANCES:
+            return None
+        X = _load("signal", self.signal, (2, 3), "(examples, N) or (examples, N, L)")
+        return X.reshape(*X.shape[:2], -1)
+
+    def examples(self, split: int) -> Values | None:
+        """The nonzero X of the user's file for split 0, 1 or 2: 80% train, 10% each other split."""
+        X = self._own_X()
+        if X is None:
+            return None
+        usable = np.flatnonzero(X.any(axis=(1, 2)))
+        if len(usable) < 3:
+            raise ValueError(f"signal {self.signal} needs 3 nonzero examples, has {len(usable)}")
+        tenth = max(1, len(usable) // 10)
+        return np.split(usable, [-2 * tenth, -tenth])[split]
+
+    def draw(self, rng: np.random.Generator, size: int, split: int) -> Sample:
+        """A batch of ``size`` problems, in double precision."""
+        H, X = self._own_H(), self._own_X()
+        M, N, L = (round(log_uniform(rng, *r)) for r in (self.rows, self.columns, self.snapshots))
+        M, N = (M, N) if H is None else H.shape
+        N, L = (N, L) if X is None else X.shape[1:]
+        real = rng.random() < self.real
+        if self.dictionary == "steering":
+            H = np.exp(1j * np.pi * np.arange(M)[:, None] * np.linspace(-1, 1, N, endpoint=False))
+        elif H is None:
+            H = gaussian_dictionary(rng, (M, N), real)
+        real = real and not np.iscomplexobj(H)
+
+        if X is None:
+            draw = VARIANCES[self.signal]
+            gamma = np.stack([draw(rng, (M, N, L), self.runs) for _ in range(size)])
+            x = normal(rng, (size, N, L), real) * np.sqrt(gamma)[..., None]
+        else:
+            x = X[rng.choice(self.examples(split), size)]
+            gamma = np.mean(np.abs(x) ** 2, axis=-1)
+        dtype = np.result_type(H, x, np.float64)
+        H, x = H.astype(dtype), x.astype(dtype)
+        clean = H @ x
+        power = np.mean(np.abs(clean) ** 2, axis=(1, 2))
+        noise_var = power * 10 ** (-rng.uniform(*self.snr_db, size) / 10)
+        noise = normal(rng, clean.shape, np.isrealobj(clean)) * np.sqrt(noise_var)[:, None, None]
+        y_, H_, x_, gamma_, noise_var_ = map(torch.tensor, (clean + noise, H, x, gamma, noise_var))
+        return Sample(y_, H_, x_, gamma_, noise_var_, bool(rng.random() < self.noise_known))

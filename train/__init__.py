@@ -1,0 +1,1 @@
+"""Training entry point, and evaluation and export of what it trains."""
