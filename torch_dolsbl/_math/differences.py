@@ -1,13 +1,14 @@
 """The matrix D of the total variation ‖Dz‖₁, never formed."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 
-class Differences(NamedTuple):
+@dataclass(frozen=True)
+class Differences:
     """Differences of neighbours along a chain, or along both axes of a row-major grid."""
 
     grid: tuple[int, int] | None = None

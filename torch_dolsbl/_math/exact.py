@@ -1,19 +1,22 @@
 """Step 1 of the paper's ADMM, solved to its minimum by Newton's method."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .cost import surrogate
 from .differences import Differences
-from .linalg import abs2, row_energy
+from .linalg import abs2, matrix_energy, row_energy, scale_rows
 from .posterior import Model, Posterior, infer
 from .step import State, coupling
 
-_MAX_STEPS = 100
-# Convergence is quadratic, so a step of this size leaves an error of about its square.
-_LAST_STEP = 3e-4
+# Far from the minimum a step gains about one unit of z, and data may be e^±60 from the start.
+_MAX_STEPS = 200
+_BLIND_STEPS = 20
+_LAST_STEP = 1e-5
 
 
 class Subproblem(NamedTuple):
@@ -31,43 +34,60 @@ def _value(sub: Subproblem, state: State, posterior: Posterior) -> Tensor:
     return surrogate(sub.model, posterior, sub.energy, sub.a) + sub.rho / 2 * row_energy(gap)
 
 
-def _newton_step(sub: Subproblem, state: State, posterior: Posterior) -> Tensor:
+def _slope_and_pull(sub: Subproblem, posterior: Posterior) -> tuple[Tensor, Tensor]:
+    """The gradient of L log|Σ|, and the negated gradient of the energy terms, in (z, β)."""
+    slope = sub.model.snapshots * torch.cat([posterior.share, posterior.noise_share], -1)
+    return slope, sub.energy / torch.cat([posterior.gamma, posterior.lam], -1)
+
+
+def _hessian_factor(sub: Subproblem, posterior: Posterior) -> Tensor:
     model, D = sub.model, Differences()
     gamma, lam, T = posterior.gamma, posterior.lam, posterior.whitener
-    N, L = gamma.shape[-1], model.snapshots
-    slope = L * torch.cat([posterior.share, posterior.noise_share], -1)
-    pull = sub.energy / torch.cat([gamma, lam], -1)
-    gradient = slope + sub.a - pull
-    gradient[:, :N] += sub.rho * coupling(state, D)
-
+    N = gamma.shape[-1]
     # With Σ = Σᵢ Sᵢ, the Hessian of log|Σ| is diag(tr Σ⁻¹Sᵢ) − [tr Σ⁻¹SᵢΣ⁻¹Sⱼ].
-    W = (model.Hh @ T) * gamma.sqrt().unsqueeze(-1)
+    W = scale_rows(model.H.Hh @ T, gamma.sqrt())
     hessian = gamma.new_empty(len(gamma), N + 1, N + 1)
     hessian[:, :N, :N] = abs2(W @ W.mH)
     hessian[:, :N, N] = hessian[:, N, :N] = lam * row_energy(W @ T.mH)
-    hessian[:, N, N] = lam[:, 0] ** 2 * row_energy((T @ T.mH).flatten(-2)) + model.spare_rows
-    hessian *= -L
-    hessian.diagonal(0, -2, -1).add_(slope + pull)
+    hessian[:, N, N:] = lam * lam * matrix_energy(T @ T.mH) + model.spare_rows
+    hessian *= -model.snapshots
+    hessian.diagonal(0, -2, -1).add_(torch.add(*_slope_and_pull(sub, posterior)))
     eye = torch.eye(N, dtype=gamma.dtype, device=gamma.device)
     hessian[:, :N, :N] += sub.rho * D.adjoint(D(eye))
-
     free = N if sub.noise_known else N + 1
-    factor = torch.linalg.cholesky_ex(hessian[:, :free, :free]).L
-    half = torch.linalg.solve_triangular(factor, -gradient[:, :free, None], upper=False)
+    return torch.linalg.cholesky_ex(hessian[:, :free, :free].mT).L
+
+
+def _newton_step(sub: Subproblem, state: State, posterior: Posterior, factor: Tensor) -> Tensor:
+    slope, pull = _slope_and_pull(sub, posterior)
+    descent = pull - slope - sub.a - pad(sub.rho * coupling(state, Differences()), (0, 1))
+    half = torch.linalg.solve_triangular(factor, descent[:, : factor.shape[-1], None], upper=False)
     step = torch.linalg.solve_triangular(factor.mT, half, upper=True).squeeze(-1)
-    return torch.nn.functional.pad(step, (0, N + 1 - free))
+    return pad(step, (0, int(sub.noise_known)))
+
+
+def _moved(state: State, step: Tensor) -> State:
+    return state._replace(z=state.z + step[:, :-1], lam=state.lam * step[:, -1:].exp())
 
 
 def minimize(sub: Subproblem, state: State, posterior: Posterior, *, may_read: bool) -> State:
     """Solve from ``state``, whose posterior is given. Without ``may_read`` it never exits early."""
-    value = _value(sub, state, posterior)
-    for _ in range(_MAX_STEPS):
-        step = _newton_step(sub, state, posterior)
+    value, factor, last_size = _value(sub, state, posterior), None, 0.0
+    for _ in range(_MAX_STEPS if may_read else _BLIND_STEPS):
+        if factor is None:
+            factor = _hessian_factor(sub, posterior)
+            last_size = math.inf
+        step = _newton_step(sub, state, posterior, factor)
         size = step.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+        largest = float(size.detach().nan_to_num(0).max()) if may_read else math.inf
+        if largest < _LAST_STEP:
+            return _moved(state, step)
+        # The Hessian is most of the work, so it is kept while the steps shrink quickly.
+        if largest > min(1.0, last_size / 2):
+            factor = None
+        last_size = largest
         # Exponentials bend away from their quadratic model; this length is exact for a single one.
         step = step * torch.where(size > 0.5, size.log1p() / size, 1.0)
-        if may_read and not (size > _LAST_STEP).any():
-            return _moved(state, step)
         for _ in range(30 if may_read else 2):
             trial = _moved(state, step)
             posterior = infer(sub.model, trial.z.exp(), trial.lam)
@@ -78,7 +98,3 @@ def minimize(sub: Subproblem, state: State, posterior: Posterior, *, may_read: b
             step = torch.where(rose.unsqueeze(-1), step / 2, step)
         state, value = trial, new_value
     return state
-
-
-def _moved(state: State, step: Tensor) -> State:
-    return state._replace(z=state.z + step[:, :-1], lam=state.lam * step[:, -1:].exp())

@@ -23,6 +23,15 @@ def row_energy(a: Tensor) -> Tensor:
     return norm * norm
 
 
+def matrix_energy(a: Tensor) -> Tensor:
+    """The sum of |a|² over the last two axes, as (..., 1)."""
+    if a.is_complex():
+        norm = torch.linalg.vector_norm(torch.view_as_real(a.resolve_conj()), dim=(-3, -2, -1))
+    else:
+        norm = torch.linalg.vector_norm(a, dim=(-2, -1))
+    return (norm * norm).unsqueeze(-1)
+
+
 def row_norm(a: Tensor) -> Tensor:
     """The norm over the last axis, safe where the squares would overflow or vanish."""
     a = as_real(a)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .linalg import abs2, row_energy, scale_rows
+from .dictionary import Dictionary
+from .linalg import matrix_energy
 
 
 class Model(NamedTuple):
@@ -19,12 +20,9 @@ class Model(NamedTuple):
 
     Yh: Tensor
     """Yᴴ, or any matrix with the same YYᴴ: (B, at most L, M)."""
-    Hh: Tensor
-    """Hᴴ: (N, M) or (B, N, M)."""
+    H: Dictionary
     snapshots: int
     """L."""
-    table: Tensor | None = None
-    """``outer_products(Hh)``, where that pays."""
     spare_rows: int = 0
     """Rows of a tall problem that were rotated out of H's range and dropped."""
     spare_energy: Tensor | None = None
@@ -37,8 +35,8 @@ class Posterior(NamedTuple):
     gamma: Tensor
     lam: Tensor
     """The λ that Σ was built with: the one asked for, or the least that the dtype resolves."""
-    Uh: Tensor
-    """Uᴴ for U = HᴴΣ⁻¹Y: (B, L, N)."""
+    Ut: Tensor
+    """Uᵀ for U = HᴴΣ⁻¹Y: (B, L, N)."""
     fit: Tensor
     """‖θₙ‖² / γₙ."""
     share: Tensor
@@ -53,32 +51,6 @@ class Posterior(NamedTuple):
     """Nonzero where Σ could not be factored."""
 
 
-def outer_products(Hh: Tensor) -> Tensor:
-    """Each hₙhₙᴴ as M² real numbers. With it Σ and q are one real GEMM each for a whole batch."""
-    if not Hh.is_complex():
-        return (Hh.unsqueeze(-1) * Hh.unsqueeze(-2)).flatten(-2)
-    # Real plus imaginary part of conj(a) aᵀ, as a product of rank two.
-    re, im = Hh.real, Hh.imag
-    return (torch.stack([re - im, re + im], -1) @ torch.stack([re, im], -2)).flatten(-2)
-
-
-def _signal_covariance(model: Model, gamma: Tensor) -> Tensor:
-    Hh = model.Hh
-    if model.table is None:
-        return Hh.mH @ scale_rows(Hh, gamma)
-    packed = (gamma @ model.table).unflatten(-1, (Hh.shape[-1], -1))
-    # A Hermitian matrix has a symmetric real part and an antisymmetric imaginary part.
-    return torch.complex(packed.mT, packed) * (0.5 - 0.5j) if Hh.is_complex() else packed
-
-
-def _quadratic_forms(model: Model, whitener: Tensor) -> Tensor:
-    if model.table is None:
-        return row_energy(model.Hh @ whitener)
-    inverse = whitener @ whitener.mH
-    packed = inverse.real + inverse.imag if inverse.is_complex() else inverse
-    return (packed.flatten(-2) @ model.table.mT).clamp_min(0)
-
-
 def noise_floor(gamma: Tensor, rows: int) -> Tensor:
     """The least λ at which rounding leaves Σ positive definite and q accurate to about 1%."""
     eps = torch.finfo(gamma.dtype).eps
@@ -86,23 +58,25 @@ def noise_floor(gamma: Tensor, rows: int) -> Tensor:
     return (torch.linalg.vector_norm(gamma, dim=-1, keepdim=True) * (margin * eps)).clamp_min(eps)
 
 
-def infer(model: Model, gamma: Tensor, lam: Tensor) -> Posterior:
-    """The posterior for variances ``gamma`` (B, N) and noise variance ``lam`` (B, 1)."""
-    rows = model.Hh.shape[-1]
-    lam = torch.maximum(lam, noise_floor(gamma, rows))
-    sigma = _signal_covariance(model, gamma)
+def infer(model: Model, gamma: Tensor, lam: Tensor, *, accurate: bool = False) -> Posterior:
+    """The posterior for variances ``gamma`` (B, N) and noise variance ``lam`` (B, 1).
+
+    ``accurate`` takes q without the table, as 1 − γq needs, which cancels at high SNR.
+    """
+    H = model.H
+    lam = torch.maximum(lam, noise_floor(gamma, H.Hh.shape[-1]))
+    sigma = H.covariance(gamma)
     sigma.diagonal(0, -2, -1).add_(lam)
-    factor, failed = torch.linalg.cholesky_ex(sigma)
-    eye = torch.eye(rows, dtype=sigma.dtype, device=sigma.device)
-    whitener = torch.linalg.solve_triangular(factor.mH, eye, upper=True)
+    factor, failed = torch.linalg.cholesky_ex(sigma, upper=True)
+    whitener = torch.linalg.solve_triangular(factor, H.eye, upper=True, left=False)
 
     # Two triangular products keep the rounding error of Σ⁻¹Y out of the signal's subspace.
-    Vh = model.Yh @ whitener @ whitener.mH
-    Uh = Vh @ model.Hh.mH
-    residual = lam * lam * row_energy(Vh.flatten(-2)).unsqueeze(-1)
-    noise_share = lam * row_energy(whitener.mT.flatten(-2)).unsqueeze(-1)
+    Vt = (model.Yh @ whitener).conj_physical() @ whitener.mT
+    Ut = Vt @ H.Hh.mT
+    residual = lam * lam * matrix_energy(Vt)
+    noise_share = lam * matrix_energy(whitener)
     if model.spare_energy is not None:
         residual, noise_share = residual + model.spare_energy, noise_share + model.spare_rows
-    fit = gamma * abs2(Uh).sum(-2)
-    share = gamma * _quadratic_forms(model, whitener)
-    return Posterior(gamma, lam, Uh, fit, share, residual, noise_share, whitener, failed)
+    fit = gamma * torch.linalg.vecdot(Ut, Ut, dim=-2).real
+    share = gamma * H.quadratic_forms(whitener, accurate)
+    return Posterior(gamma, lam, Ut, fit, share, residual, noise_share, whitener, failed)

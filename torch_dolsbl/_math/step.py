@@ -21,17 +21,21 @@ class State(NamedTuple):
     d: Tensor
 
 
-class Setting(NamedTuple):
-    """The scalars of one step, each broadcasting over the batch."""
+class Penalty(NamedTuple):
+    """The scalars of an ADMM iteration, each broadcasting over the batch."""
 
     tau: Tensor
     rho: Tensor
-    a: Tensor
-    """a₀ + 1 of γ's hyperprior."""
-    b: Tensor
-    """b₀ of γ's hyperprior."""
     stride: Tensor
     """Step length in z; at 1, and with no TV, the step is MacKay's fixed point."""
+
+
+class Setting(NamedTuple):
+    """The scalars of one step. ``a`` is a₀ + 1 and ``b`` is b₀, for γ and for λ."""
+
+    penalty: Penalty
+    a: Tensor
+    b: Tensor
     noise_a: Tensor
     noise_b: Tensor
     noise_stride: Tensor
@@ -55,20 +59,26 @@ def shrink(Dz: Tensor, d: Tensor, threshold: Tensor) -> tuple[Tensor, Tensor]:
     return v - d, d
 
 
-def fast_step(
-    state: State, posterior: Posterior, setting: Setting, D: Differences, snapshots: int
-) -> State:
-    """Bound log|Σ| by its tangent, take one scaled step on z, then update u, d and λ."""
-    z, s = state.z, setting
-    # Summing to z's shape pools the frequencies of a wideband problem.
-    r = torch.addcdiv(posterior.fit.sum_to_size(z.shape), s.b, posterior.gamma)
-    c = torch.add(s.a, posterior.share.sum_to_size(z.shape), alpha=snapshots)
+def descend(state: State, r: Tensor, c: Tensor, penalty: Penalty, D: Differences) -> State:
+    """One linearized ADMM iteration on Σ(cz + Ee^(−z)) + τ‖Dz‖₁, given r = Ee^(−z)."""
+    tau, rho, stride = penalty
     excess = r - c
     # The logarithmic mean (r − c) / log(r / c), continued smoothly through r = c.
     mean = torch.add(excess.abs(), c, alpha=_NEARLY_EQUAL) / ((r / c).log().abs() + _NEARLY_EQUAL)
-    descent = torch.addcmul(excess, s.rho, coupling(state, D), value=-1)
-    z = bounded(torch.addcdiv(z, descent, torch.add(mean / s.stride, s.rho, alpha=D.damping)))
-    u, d = shrink(D(z), state.d, s.tau / s.rho)
+    descent = torch.addcmul(excess, rho, coupling(state, D), value=-1)
+    z = bounded(torch.addcdiv(state.z, descent, torch.add(mean / stride, rho, alpha=D.damping)))
+    return State(z, state.lam, *shrink(D(z), state.d, tau / rho))
+
+
+def fast_step(
+    state: State, posterior: Posterior, setting: Setting, D: Differences, snapshots: int
+) -> State:
+    """Bound log|Σ| by its tangent, take one step on z, u and d, then update λ."""
+    shape, s = state.z.shape, setting
+    # Summing to z's shape pools the frequencies of a wideband problem.
+    r = torch.addcdiv(posterior.fit.sum_to_size(shape), s.b, posterior.gamma)
+    c = torch.add(s.a, posterior.share.sum_to_size(shape), alpha=snapshots)
+    z, _, u, d = descend(state, r, c, s.penalty, D)
 
     noise_slope = torch.add(s.noise_a, posterior.noise_share, alpha=snapshots)
     target = (posterior.residual + s.noise_b) / noise_slope

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import checks
 from .checks import Array, Scalars
+from .result import Result
 
 
 class Chunk(NamedTuple):
@@ -57,13 +58,12 @@ class Batch:
         self.noise_var = None
         if noise_var is not None:
             self.noise_var = self.scalars("noise_var", noise_var, self.shape)
-        if validate and not y.is_meta:
+        self.validate = validate and not y.is_meta
+        if self.validate:
             checks.finite("y", self.y)
             checks.finite("H", self.H)
             if self.noise_var is not None:
-                checks.finite("noise_var", self.noise_var)
-                if (self.noise_var < 0).any():
-                    raise ValueError("noise_var must be at least 0, but has a negative entry")
+                checks.at_least("noise_var", self.noise_var, 0)
 
     @property
     def shares_H(self) -> bool:
@@ -85,12 +85,19 @@ class Batch:
                 f"got shape {tuple(given.shape)}"
             ) from None
 
-    def allocate(self, part: Tensor) -> Tensor:
-        """Room for a result of which ``part`` is one chunk, in the batch's precision."""
-        dtype = part.dtype
-        if part.is_complex() or part.is_floating_point():
-            dtype = self.y.dtype if part.is_complex() else self.y.real.dtype
-        return torch.empty(self.size, *part.shape[1:], dtype=dtype, device=part.device)
+    def allocate(self) -> Result:
+        """Room for the result, with one batch axis."""
+        y, N = self.y, self.H.shape[-1]
+        shape, real = (self.size, *self.bands), self.y.real.dtype
+        return Result(
+            x=y.new_empty(*shape, N, y.shape[-1]),
+            x_var=y.new_empty(*shape, N, dtype=real),
+            gamma=y.new_empty(*shape, N, dtype=real),
+            noise_var=y.new_empty(shape, dtype=real),
+            support=y.new_empty(*shape, N, dtype=torch.bool),
+            n_iter=y.new_empty(shape, dtype=torch.int64),
+            converged=y.new_empty(shape, dtype=torch.bool),
+        )
 
     def chunks(self, most: int) -> Iterator[Chunk]:
         """The batch in order, in chunks of nearly equal size and at most ``most`` problems."""

@@ -70,6 +70,13 @@ def finite(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} must be finite, but holds {kind} at index {where}")
 
 
+def at_least(name: str, value: Tensor, least: float) -> None:
+    """Refuse entries that are not finite or are below ``least``."""
+    finite(name, value)
+    if (value < least).any():
+        raise ValueError(f"{name} must be at least {least:g}, but holds {value.min().item():g}")
+
+
 def shapes(y: Tensor, H: Tensor) -> torch.Size:
     """Check that y and H make a batch of problems, and return the batch's shape."""
     got = f"y has shape {tuple(y.shape)} and H has shape {tuple(H.shape)}"

@@ -1,6 +1,7 @@
 """The one loop, and the module that every solver derives from."""
 
 import warnings
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from .._math.posterior import Posterior, infer
 from .._math.step import State
 from . import checks
-from .batch import Batch
+from .batch import Batch, Chunk
 from .checks import Array, Scalars
 from .problem import Problem, Scaling, compress, conclude, pose, prepare
 from .result import ConvergenceWarning, Result
@@ -25,6 +26,11 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def without_graph() -> AbstractContextManager[Any]:
+    """Inference mode, which makes small operations cheaper, unless a compiler is tracing."""
+    return torch.no_grad() if torch.compiler.is_compiling() else torch.inference_mode()
 
 
 class Solver(nn.Module):
@@ -82,7 +88,7 @@ class Solver(nn.Module):
         """Roughly how many numbers one problem needs while it runs."""
         (M, N), L = batch.H.shape[-2:], batch.y.shape[-1]
         rank = min(M, N)
-        own_H = 0 if batch.shares_H else 4 * M * N
+        own_H = 0 if batch.shares_H else 6 * M * N
         return own_H + 2 * rank * N + 5 * rank * rank + 4 * (M + N) * L + 16 * N
 
     def _chunk_size(self, batch: Batch) -> int:
@@ -97,16 +103,16 @@ class Solver(nn.Module):
         new = self._step(k, problem, schedule, state, posterior)
         return new if problem.noise_var is None else new._replace(lam=state.lam), posterior
 
-    def _iterate(self, problem: Problem, options: Tensor) -> tuple[State, Tensor, Tensor]:
+    def _iterate(self, problem: Problem, options: Tensor, max_iter: int) -> tuple[State, Tensor, Tensor]:
         """Run each problem until its own test is met; finished problems leave the batch."""
         schedule, state = self._schedule(problem, options), self._start(problem)
         if problem.noise_var is not None:
             state = state._replace(lam=problem.noise_var)
         running = torch.arange(len(state.z), device=state.z.device)
-        n_iter = torch.full_like(running, self.max_iter)
+        n_iter = torch.full_like(running, max_iter)
         converged = torch.zeros_like(running, dtype=torch.bool)
         finished: list[tuple[Tensor, State]] = []
-        for k in range(self.max_iter):
+        for k in range(max_iter):
             old, (state, posterior) = state, self._advance(k, problem, schedule, state)
             if self.tol == 0 or k + 1 < self._warm_up:
                 continue
@@ -129,28 +135,28 @@ class Solver(nn.Module):
         shape = (-1,) + (1,) * (state.z.ndim - 2)
         return state, n_iter.view(shape), converged.view(shape)
 
+    def _posed(self, batch: Batch, copies: int = 1) -> Iterator[tuple[Chunk, Problem]]:
+        """The batch as scaled problems, in chunks that leave room for ``copies`` of each."""
+        prepared = None
+        for chunk in batch.chunks(max(1, self._chunk_size(batch) // copies)):
+            chunk = chunk.promoted(self._precision)
+            if prepared is None or not batch.shares_H:
+                prepared = prepare(chunk.H, self._scaling, batch.size * copies)
+            yield chunk, pose(chunk, prepared, self._scaling)
+
     def _solve(self, batch: Batch, options: Tensor) -> Result:
         inputs = [batch.y, batch.H, batch.noise_var, options, *self.parameters()]
-        needs_graph = torch.is_grad_enabled() and any(
-            a is not None and a.requires_grad for a in inputs
-        )
-        # Inference mode makes small operations cheaper. No tensor made in it reaches the caller.
-        quiet = (
-            nullcontext if needs_graph or torch.compiler.is_compiling() else torch.inference_mode
-        )
-        dictionary, fields = None, []
-        for chunk in batch.chunks(self._chunk_size(batch)):
-            with quiet():
-                chunk = chunk.promoted(self._precision)
-                if dictionary is None or not batch.shares_H:
-                    dictionary = prepare(chunk.H, self._scaling, batch.size)
-                problem = pose(chunk, dictionary, self._scaling)
-                part = conclude(problem, *self._iterate(compress(problem), options[chunk.span]))
-            if chunk.noise_var is not None:
-                part = part._replace(noise_var=chunk.noise_var.squeeze(-1))
-            fields = fields or [batch.allocate(a) for a in part]
-            for field, values in zip(fields, part, strict=True):
-                field[chunk.span] = values
+        graph = torch.is_grad_enabled() and any(a is not None and a.requires_grad for a in inputs)
+        # Made outside inference mode, the result can go on into the caller's autograd.
+        fields = batch.allocate()
+        with nullcontext() if graph else without_graph():
+            for chunk, problem in self._posed(batch):
+                ending = self._iterate(compress(problem), options[chunk.span], self.max_iter)
+                part = conclude(problem, *ending)
+                if chunk.noise_var is not None:
+                    part = part._replace(noise_var=chunk.noise_var.squeeze(-1))
+                for field, values in zip(fields, part, strict=True):
+                    field[chunk.span] = values
         result = Result(*(a.view(batch.problems + a.shape[1:]) for a in fields))
         return result._replace(x=result.x.squeeze(-1)) if batch.vector else result
 

@@ -21,12 +21,13 @@ _FEATURES, _CONTEXT = 6, 5
 def context(problem: Problem) -> Tensor:
     """What kind of problem this is, as five numbers between 0 and 1: (B, 5)."""
     model = problem.model
-    N, M = model.Hh.shape[-2:]
-    coherence = abs2(torch.linalg.vecdot(model.Hh[..., 1:, :], model.Hh[..., :-1, :]))
+    Hh = model.H.Hh
+    N, M = Hh.shape[-2:]
+    coherence = abs2(torch.linalg.vecdot(Hh[..., 1:, :], Hh[..., :-1, :]))
     constants = (
         1 / math.sqrt(model.snapshots),
         M / N,
-        float(model.Hh.is_complex()),
+        float(Hh.is_complex()),
         float(problem.noise_var is not None),
     )
     one = torch.ones_like(problem.y_scale)

@@ -6,8 +6,9 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from .._math.linalg import abs2, row_energy, row_norm, scale_rows, thin_qr
-from .._math.posterior import Model, infer, outer_products
+from .._math.dictionary import Dictionary
+from .._math.linalg import matrix_energy, row_energy, row_norm, scale_rows, thin_qr
+from .._math.posterior import Model, infer
 from .._math.step import State
 from .batch import Chunk
 from .result import Result
@@ -19,15 +20,14 @@ _TABLE_BYTES = 64 << 20
 _TABLE_PAYS_FROM = 3
 
 
-class Dictionary(NamedTuple):
+class Prepared(NamedTuple):
     """H prepared once for all the problems that use it."""
 
-    Hh: Tensor
+    H: Dictionary
     scale: Tensor
     """What each column was divided by."""
     basis: Tensor | None
-    """For M > N, the Q of H = QR. ``Hh`` then holds Rᴴ."""
-    table: Tensor | None
+    """For M > N, the Q of H = QR. The dictionary is then R."""
 
 
 class Problem(NamedTuple):
@@ -45,8 +45,8 @@ class Problem(NamedTuple):
             return None if a is None else a[index]
 
         m = self.model
-        Hh = m.Hh[index] if m.Hh.ndim == m.Yh.ndim else m.Hh
-        model = m._replace(Yh=m.Yh[index], Hh=Hh, spare_energy=pick(m.spare_energy))
+        H = m.H.take(index) if m.H.Hh.ndim == m.Yh.ndim else m.H
+        model = m._replace(Yh=m.Yh[index], H=H, spare_energy=pick(m.spare_energy))
         return Problem(model, pick(self.noise_var), self.y_scale[index], self.x_scale[index])
 
 
@@ -54,13 +54,13 @@ def _nonzero(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
-def uses_table(H: Tensor, problems: int) -> bool:
+def _uses_table(H: Tensor, problems: int) -> bool:
     """Whether ``problems`` problems that share H repay the table of its outer products."""
     size = min(H.shape[-2:]) ** 2 * H.shape[-1] * H.real.element_size()
     return H.ndim == 2 and problems >= _TABLE_PAYS_FROM and size <= _TABLE_BYTES
 
 
-def prepare(H: Tensor, scaling: Scaling, problems: int) -> Dictionary:
+def prepare(H: Tensor, scaling: Scaling, problems: int) -> Prepared:
     Hh = H.mH.resolve_conj().contiguous()
     scale = row_norm(Hh)
     typical = _nonzero(scale.mean(-1, keepdim=True))
@@ -72,10 +72,10 @@ def prepare(H: Tensor, scaling: Scaling, problems: int) -> Dictionary:
     if H.shape[-2] > H.shape[-1]:
         basis, R = thin_qr(Hh.mH, with_q=True)
         Hh = R.mH.resolve_conj().contiguous()
-    return Dictionary(Hh, scale, basis, outer_products(Hh) if uses_table(H, problems) else None)
+    return Prepared(Dictionary.of(Hh, table=_uses_table(H, problems)), scale, basis)
 
 
-def pose(chunk: Chunk, dictionary: Dictionary, scaling: Scaling) -> Problem:
+def pose(chunk: Chunk, dictionary: Prepared, scaling: Scaling) -> Problem:
     """Scale a chunk's measurements, and drop the rows that H cannot reach."""
     M, L = chunk.y.shape[-2:]
     Yh = chunk.y.mH.resolve_conj().contiguous()
@@ -91,10 +91,10 @@ def pose(chunk: Chunk, dictionary: Dictionary, scaling: Scaling) -> Problem:
     if noise_var is not None:
         noise_var = noise_var / divisor / divisor
 
-    model = Model(Yh, dictionary.Hh, L, dictionary.table)
+    model = Model(Yh, dictionary.H, L)
     if dictionary.basis is not None:
         inside = Yh @ dictionary.basis
-        outside = row_energy((Yh - inside @ dictionary.basis.mH).flatten(-2)).unsqueeze(-1)
+        outside = matrix_energy(Yh - inside @ dictionary.basis.mH)
         model = model._replace(Yh=inside, spare_rows=M - inside.shape[-1], spare_energy=outside)
     return Problem(model, noise_var, y_scale, y_scale / dictionary.scale)
 
@@ -109,16 +109,15 @@ def compress(problem: Problem) -> Problem:
 
 def conclude(problem: Problem, state: State, n_iter: Tensor, converged: Tensor) -> Result:
     """The posterior at the last iterate, in the caller's units. NaN where Σ had no factor."""
-    # 1 − γq cancels at high SNR, so q is taken the accurate way, without the table.
-    model = problem.model._replace(table=None)
-    posterior = infer(model, state.z.exp(), state.lam)
+    model = problem.model
+    posterior = infer(model, state.z.exp(), state.lam, accurate=True)
     sound = (posterior.failed == 0) & posterior.residual.squeeze(-1).isfinite()
     x_scale = torch.where(sound.unsqueeze(-1), problem.x_scale, torch.nan)
-    x = scale_rows(posterior.Uh.mH.contiguous(), posterior.gamma * x_scale)
+    x = scale_rows(posterior.Ut.mT.contiguous(), posterior.gamma * x_scale)
     gamma = posterior.gamma * x_scale * x_scale
 
     # A row is active if it puts more energy into Y than noise puts into one direction.
-    received = posterior.gamma * posterior.fit * abs2(model.Hh).sum(-1)
+    received = posterior.gamma * posterior.fit * row_energy(model.H.Hh)
     snr = (received / (model.snapshots * posterior.lam)).sum_to_size(state.z.shape)
     bands = received.numel() // snr.numel()
     return Result(
@@ -126,7 +125,7 @@ def conclude(problem: Problem, state: State, n_iter: Tensor, converged: Tensor) 
         x_var=gamma * (1 - posterior.share).clamp_min(0),
         gamma=gamma,
         noise_var=(state.lam * problem.y_scale * problem.y_scale).squeeze(-1),
-        support=(snr > bands * (1 + 1 / model.snapshots)).expand_as(gamma).contiguous(),
-        n_iter=n_iter.expand_as(sound).contiguous(),
+        support=snr > bands * (1 + 1 / model.snapshots),
+        n_iter=n_iter,
         converged=converged & sound,
     )

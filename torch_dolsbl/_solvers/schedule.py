@@ -1,7 +1,8 @@
 """Where the fast step starts, and how its scalars reach their final values.
 
 A full prior at the start prunes true rows, and a λ that falls too early collapses. So the prior is
-ramped in, while z takes long steps and λ short ones.
+ramped in, while z takes long steps and λ short ones. A small ρ lets z move quickly, but leaves
+ADMM ringing along flat stretches, so after the ramp ρ grows for the problems that still run.
 """
 
 import math
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from .._math.differences import Differences
-from .._math.step import Setting, State
+from .._math.step import Penalty, Setting, State
 from .problem import Problem
 
 RAMP = 12
-"""Iterations until the scalars have their final values."""
+"""Iterations until the cost has its final weights."""
+LENGTH = 42
+"""Iterations until ρ has its final value too."""
 TAU = 0.5
 
 _RHO_PER_TAU = 0.12
@@ -22,11 +25,12 @@ _START_NOISE = 0.1
 _NEGLIGIBLE = 1e-12
 
 
-def ramp(tau: Tensor, a0: Tensor, rho: float | None = None, steps: int = RAMP) -> Tensor:
-    """The scalars of each iteration, (..., steps, 7), in the order that ``setting`` reads them."""
-    t = torch.arange(1, steps + 1, dtype=tau.dtype, device=tau.device) / steps
+def ramp(tau: Tensor, a0: Tensor, rho: float | None = None) -> Tensor:
+    """The scalars of each iteration, (..., LENGTH, 7), in the order that ``setting`` reads them."""
+    elapsed = torch.arange(1, LENGTH + 1, dtype=tau.dtype, device=tau.device) / RAMP
+    t, growth = elapsed.clamp_max(1), elapsed.clamp_min(1) ** 2
     tau, a = tau.unsqueeze(-1), (a0 + 1).clamp_min(_NEGLIGIBLE).unsqueeze(-1)
-    penalty = _RHO_PER_TAU * tau if rho is None else torch.full_like(tau, rho)
+    penalty = _RHO_PER_TAU * tau * growth if rho is None else torch.full_like(tau, rho)
     early = 1 - t**4
     columns = (
         tau * t,
@@ -42,11 +46,11 @@ def ramp(tau: Tensor, a0: Tensor, rho: float | None = None, steps: int = RAMP) -
 
 def setting(scalars: Tensor, problem: Problem, lam: Tensor, b0: float | None = None) -> Setting:
     """One row of a ramp, (B, 7), as the step's setting at the current noise level ``lam``."""
-    columns = scalars.view(-1, *(1,) * (lam.ndim - 2), 7).split(1, -1)
+    columns = scalars.view(-1, *(1,) * (lam.ndim - 1), 7).unbind(-1)
     tau, rho, a, b_factor, stride, noise_stride, noise_a = columns
     if b0 is None:
         # Idle rows settle at b₀. Together they must stay well below λ, or they stand in for it.
-        N, M = problem.model.Hh.shape[-2:]
+        N, M = problem.model.H.Hh.shape[-2:]
         b, noise_b = lam * min(0.02, 0.15 * M / N), lam * _NEGLIGIBLE
     else:
         b, noise_b = (
@@ -55,13 +59,13 @@ def setting(scalars: Tensor, problem: Problem, lam: Tensor, b0: float | None = N
         )
     if lam.ndim == 3:
         b = b.mean(1, keepdim=True)
-    return Setting(tau, rho, a, b * b_factor, stride, noise_a, noise_b, noise_stride)
+    return Setting(Penalty(tau, rho, stride), a, b * b_factor, noise_a, noise_b, noise_stride)
 
 
 def start(problem: Problem, D: Differences) -> State:
     """Equal variances that explain Y's power, and a tenth of it as noise."""
     model = problem.model
-    N, M = model.Hh.shape[-2:]
+    N, M = model.H.Hh.shape[-2:]
     lam = torch.full_like(problem.y_scale, _START_NOISE)
     shape = (len(lam), *(1,) * (lam.ndim - 2), N)
     z = lam.new_full(shape, math.log((M + model.spare_rows) / N))

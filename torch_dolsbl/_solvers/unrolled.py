@@ -13,7 +13,7 @@ from . import checks, weights
 from .loop import Solver
 from .prior import LearnedPrior, context
 from .problem import Problem
-from .schedule import RAMP, TAU, ramp, setting, start
+from .schedule import LENGTH, TAU, ramp, setting, start
 
 _SHIPPED = Path(__file__).parent.parent / "_weights"
 
@@ -51,7 +51,7 @@ class UnrolledDoLSBL(Solver):
         self.learn_prior = checks.flag("learn_prior", learn_prior)
         self.checkpoint = checks.flag("checkpoint", checkpoint)
         logs = ramp(torch.tensor(TAU), torch.tensor(0.0)).log()
-        logs = logs[torch.arange(layers).clamp_max(RAMP - 1)]
+        logs = logs[torch.arange(layers).clamp_max(LENGTH - 1)]
         self.log_tau = nn.Parameter(logs[:, 0].clone())
         self.log_rho = nn.Parameter(logs[:, 1].clone())
         self.log_scalars: Tensor

@@ -1,0 +1,1 @@
+"""Run each script from the project's root: ``python -m benchmarks.speed``."""

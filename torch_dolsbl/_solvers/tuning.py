@@ -1,0 +1,48 @@
+"""How ``tau="auto"`` ranks its candidates: by the length of the description that each gives Y."""
+
+import torch
+from torch import Tensor
+
+from .._math.cost import misfit
+from .._math.differences import Differences
+from .._math.posterior import Model, infer
+from .._math.step import State
+from .schedule import TAU
+
+CANDIDATES = ((TAU, 0.0), (0.3, -0.4), (1.0, -0.5), (2.0, -0.7), (4.0, -0.8))
+"""(tau, a0), the default first so that it wins a tie."""
+TRIAL_ITERATIONS = 24
+
+_NATS_PER_UNIT = 0.6
+
+
+def candidates(options: Tensor, *, keep_a0: bool) -> Tensor:
+    """Each problem's (tau, a0) to try: (B, candidates, 2)."""
+    one = torch.ones_like(options[:, 0])
+    pairs = [(tau * one, options[:, 1] if keep_a0 else a0 * one) for tau, a0 in CANDIDATES]
+    return torch.stack([torch.stack(pair, -1) for pair in pairs], 1)
+
+
+def length(model: Model, state: State, D: Differences) -> Tensor:
+    """Nats for Y given the variances, plus nats for the variances themselves: (B,).
+
+    The likelihood alone would always prefer the least TV. The variances are charged for each jump,
+    and for its height above what the noise and the other rows hide.
+    """
+    posterior = infer(model, state.z.exp(), state.lam)
+    data = misfit(model, posterior) * (1.0 if model.Yh.is_complex() else 0.5)
+    z = state.z.flatten(1)
+    share = posterior.share.view(len(z), -1, z.shape[-1]).mean(1)
+    heights = D(z + (1 + 1 / (share + 1e-9)).log()).abs()
+    jumps = 1 - (-D(z).abs()).exp()
+    # A boundary on a grid is crossed along two axes.
+    charge = _NATS_PER_UNIT * 3 / D.damping
+    return data.view(len(z), -1).sum(-1) + charge * (heights + jumps).sum(-1)
+
+
+def shortest(tried: Tensor, lengths: Tensor, *, pool: bool) -> Tensor:
+    """The best of each problem's candidates, or the one that is best in sum."""
+    lengths = (lengths - lengths[:, :1]).nan_to_num(0, 0, 0)
+    if pool:
+        lengths = lengths.sum(0, keepdim=True).expand_as(lengths)
+    return tried[torch.arange(len(tried), device=tried.device), lengths.argmin(-1)]

@@ -1,0 +1,97 @@
+"""Adaptive-TV SBL."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._math.differences import Differences
+from .._math.posterior import Posterior
+from .._math.step import Penalty, State, descend
+from .._solvers import checks
+from .._solvers.problem import Problem
+from ._em import EM, second_moment
+
+_LEAST_GAMMA = 1e-9
+
+
+@dataclass(frozen=True)
+class _Neighbours(Differences):
+    """zₙ₊ₖ − zₙ for each distance k up to ``reach``, one distance after another."""
+
+    reach: int = 1
+    size: int = 1
+
+    @property
+    def damping(self) -> float:
+        return 3.0 * self.reach
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return torch.cat(self.pairs(z, -1), -1)
+
+    def pairs(self, z: Tensor, sign: int) -> list[Tensor]:
+        return [z[:, k:].add(z[:, :-k], alpha=sign) for k in range(1, self.reach + 1)]
+
+    def to_rows(self, v: Tensor, sign: int) -> Tensor:
+        """Add each pair's value to its later row, and with ``sign`` to its earlier one."""
+        parts = v.split([self.size - k for k in range(1, self.reach + 1)], -1)
+        terms = [pad(p, (k, 0)).add(pad(p, (0, k)), alpha=sign) for k, p in enumerate(parts, 1)]
+        return sum(terms[1:], terms[0])
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        return self.to_rows(v, -1)
+
+
+class AdaptiveTVSBL(EM):
+    """Adaptive-TV SBL (Djelouat, Leinonen, Sillanpää, Rao and Juntti 2025).
+
+    The M-step minimizes Σ(Sₙ/γₙ + log γₙ) + (1/L) Σ wₙⱼ|log γₙ − log γⱼ| over neighbours within
+    max(1, round(√L − 1)), with weights exp(−(log γₙ − log γⱼ)²) from the last iterate, normalized
+    over each row's neighbours. Each pair counts once, at the mean of its two weights, which is the
+    reading that matches the published code's results.
+
+    Departs from the published code in its scaling and stopping test, and in the M-step's solver:
+    ``admm_iter`` linearized ADMM iterations that go on from the last M-step, in place of up to 20.
+    """
+
+    _first_gamma = 0.1
+
+    def __init__(
+        self,
+        *,
+        rho: float = 0.1,
+        admm_iter: int = 5,
+        max_iter: int = 2000,
+        tol: float = 1e-3,
+        validate: bool = True,
+    ) -> None:
+        super().__init__(max_iter, tol, validate)
+        self.rho = checks.number("rho", rho, strict=True)
+        self.admm_iter = checks.count("admm_iter", admm_iter)
+
+    @staticmethod
+    def _neighbours(problem: Problem) -> _Neighbours:
+        N = problem.x_scale.shape[-1]
+        reach = min(round(math.sqrt(problem.model.snapshots) - 1), N - 1)
+        return _Neighbours(reach=max(1, reach), size=N)
+
+    def _start(self, problem: Problem) -> State:
+        state = super()._start(problem)
+        zero = self._neighbours(problem)(state.z)
+        return state._replace(u=zero, d=zero)
+
+    def _step(
+        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
+    ) -> State:
+        L, D = problem.model.snapshots, self._neighbours(problem)
+        S = second_moment(posterior, L)
+        closeness = (-(D(state.z) ** 2)).clamp_min(-60).exp()
+        # Each of a pair's two rows normalizes its weight differently.
+        weights = closeness * torch.cat(D.pairs(1 / D.to_rows(closeness, 1), 1), -1)
+        one = S.new_ones(())
+        penalty = Penalty(weights / (2 * L), self.rho * one, one)
+        for _ in range(self.admm_iter):
+            state = descend(state, S * (-state.z).exp(), one, penalty, D)
+        return state._replace(z=state.z.clamp_min(math.log(_LEAST_GAMMA)))
