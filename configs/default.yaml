@@ -6,7 +6,7 @@ model:
   learn_prior: true
   lr: 0.01
   prior_lr: 0.004
-  decay_steps: 11000
+  decay_steps: 13000
   noise_weight: 0.15
   gamma_weight: 0.15
 data:
@@ -20,7 +20,15 @@ data:
       snr_db: [2, 38]
       real: 0.2
       noise_known: 0.15
-      weight: 0.3
+      weight: 0.2
+    # One snapshot, where only the neighbours can vouch for a weak row.
+    - signal: blocks
+      rows: [44, 76]
+      columns: [200, 360]
+      snapshots: [1, 1]
+      snr_db: [12, 28]
+      noise_known: 0.1
+      weight: 0.23
     # Near the limit of what few rows can recover.
     - signal: blocks
       rows: [20, 40]
@@ -28,7 +36,7 @@ data:
       snapshots: [3, 8]
       snr_db: [3, 32]
       noise_known: 0.1
-      weight: 0.2
+      weight: 0.18
     # Many rows, many snapshots, little noise, and more rows than columns.
     - signal: blocks
       rows: [12, 96]
@@ -37,7 +45,7 @@ data:
       snr_db: [0, 60]
       real: 0.3
       noise_known: 0.2
-      weight: 0.1
+      weight: 0.09
     - signal: smooth
       rows: [40, 110]
       columns: [128, 320]
@@ -45,7 +53,7 @@ data:
       snr_db: [18, 42]
       real: 0.85
       noise_known: 0.15
-      weight: 0.24
+      weight: 0.18
     - signal: sources
       dictionary: steering
       rows: [10, 40]
@@ -53,7 +61,7 @@ data:
       snapshots: [4, 100]
       snr_db: [5, 30]
       noise_known: 0.15
-      weight: 0.13
+      weight: 0.09
     - signal: sources
       dictionary: steering
       rows: [10, 64]
@@ -63,7 +71,7 @@ data:
       noise_known: 0.15
       weight: 0.03
 trainer:
-  max_steps: 11000
+  max_steps: 13000
   val_check_interval: 1000
   check_val_every_n_epoch: null
   gradient_clip_val: 1.0

@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
+import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ._atomic import atomic
+from ._solvers.result import Result
 from ._solvers.unrolled import UnrolledDoLSBL
-
-SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -24,4 +25,23 @@ def schedule(network: UnrolledDoLSBL) -> Figure:
     axes.semilogy(layers, network.rho.tolist(), "s-", label="ρ")
     axes.set(xlabel="layer", ylabel="learned value")
     axes.legend()
+    return figure
+
+
+def recovery(result: Result, truth: Tensor | None = None) -> Figure:
+    """The magnitude of each row of one problem's x."""
+
+    def magnitude(x: Tensor) -> Tensor:
+        return x.detach().cpu().reshape(len(x), -1).abs().square().mean(-1).sqrt()
+
+    figure = Figure(figsize=(8, 2.8), layout="constrained")
+    axes = figure.subplots()
+    found, rows, active = magnitude(result.x), torch.arange(len(result.x)), result.support.cpu()
+    if truth is not None:
+        axes.fill_between(rows, magnitude(truth), step="mid", color="0.8", label="truth")
+    axes.plot(rows, found, drawstyle="steps-mid", linewidth=0.8, label="recovered")
+    axes.plot(rows[active], found[active], ".", label="support")
+    axes.set(xlabel="row", ylabel="magnitude", ylim=(0, 1.3 * float(found.max()) or 1))
+    axes.margins(x=0)
+    axes.legend(ncols=3, loc="upper right")
     return figure

@@ -31,3 +31,14 @@ def oracle(trials: Trials) -> Tensor:
     gain = trials.gamma.unsqueeze(-1) * H.mH
     sigma = H @ gain + trials.noise_var * torch.eye(H.shape[-2], dtype=dtype)
     return (gain @ torch.linalg.solve(sigma, y)).to(trials.x.dtype)
+
+
+def kept(power: Tensor, gamma: Tensor) -> Tensor:
+    """The share of the active rows that keep a tenth of their true power ``gamma``."""
+    return ((power >= gamma / 10) & (gamma > 0)).sum(-1) / (gamma > 0).sum(-1)
+
+
+def leaked(power: Tensor, gamma: Tensor) -> Tensor:
+    """The share of the power that lies more than one row outside the active rows."""
+    far = (gamma + gamma.roll(1, -1) + gamma.roll(-1, -1)) == 0
+    return (power * far).sum(-1) / power.sum(-1)

@@ -18,7 +18,7 @@ def read_pt(source: Source, limit: int) -> np.ndarray:
         if damaged := archive.testzip():
             raise zipfile.BadZipFile(f"wrong checksum of {damaged}")
     try:
-        with torch.sparse.check_sparse_tensor_invariants():  # type: ignore[no-untyped-call]
+        with torch.sparse.check_sparse_tensor_invariants():
             content = torch.load(source.path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise Refusal(

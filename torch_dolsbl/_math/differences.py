@@ -14,9 +14,13 @@ class Differences:
     grid: tuple[int, int] | None = None
 
     @property
+    def axes(self) -> int:
+        return 1 if self.grid is None or min(self.grid) == 1 else 2
+
+    @property
     def damping(self) -> float:
         """Three quarters of the bound on ‖DᵀD‖: the least that keeps linearized ADMM stable."""
-        return 3.0 if self.grid is None or min(self.grid) == 1 else 6.0
+        return 3.0 * self.axes
 
     def __call__(self, z: Tensor) -> Tensor:
         """Dz, over the last axis."""

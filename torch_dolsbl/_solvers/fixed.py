@@ -15,7 +15,7 @@ from .checks import Array, Scalars
 from .loop import Solver, full_precision, without_graph
 from .paper import Algorithm1
 from .problem import Problem, compress
-from .schedule import LENGTH, RAMP, TAU, ramp, setting, start
+from .schedule import LENGTH, RAMP, ramp, setting, start
 
 
 class DoLSBL(Solver):
@@ -24,8 +24,9 @@ class DoLSBL(Solver):
     Args:
         tau: weight of the total variation: a number, a tensor with one for each problem, or
             ``"auto"`` to choose it and ``a0`` from the data. ``choose`` shows that choice.
+            By default 0.5, and 0.25 on a grid.
         rho: ADMM's penalty; by default it follows ``tau``, and grows as the iterations go on.
-        a0: shape of the inverse-gamma hyperprior, from −1 (none) up; 0 by default.
+        a0: shape of the inverse-gamma hyperprior, from −1 (none) up. By default 0, and −0.6 on a grid.
         b0: its scale, in the units of ``gamma``; by default it follows the noise.
         max_iter: a problem that has not converged by then raises a ``ConvergenceWarning``.
         tol: a problem stops once log λ, and log γ of the rows that matter, move less than this.
@@ -48,7 +49,7 @@ class DoLSBL(Solver):
 
     def __init__(
         self,
-        tau: float | Tensor | Literal["auto"] = TAU,
+        tau: float | Tensor | Literal["auto"] | None = None,
         *,
         rho: float | None = None,
         a0: float | Tensor | None = None,
@@ -61,6 +62,9 @@ class DoLSBL(Solver):
         validate: bool = True,
     ) -> None:
         super().__init__(max_iter, tol, validate)
+        self.grid = None if grid is None else checks.grid(grid)
+        self._defaults = tuning.presets(Differences(self.grid))[0]
+        tau = self._defaults[0] if tau is None else tau
         if isinstance(tau, str) and tau != "auto":
             raise ValueError(f'tau must be a number or "auto", got {tau!r}')
         self.tau = tau if isinstance(tau, str | Tensor) else checks.number("tau", tau)
@@ -69,7 +73,6 @@ class DoLSBL(Solver):
         self.rho = None if rho is None else checks.number("rho", rho, strict=not no_tv)
         self.pool = checks.flag("pool", pool)
         self.b0 = None if b0 is None else checks.number("b0", b0)
-        self.grid = None if grid is None else checks.grid(grid)
         self.wideband = checks.flag("wideband", wideband)
         # The paper's cost, which a numeric b0 asks for, depends on the norms of H's columns.
         self._scaling = "columns" if b0 is None else "matrix"
@@ -115,9 +118,12 @@ class DoLSBL(Solver):
         N = batch.H.shape[-1]
         if self.grid is not None and self.grid[0] * self.grid[1] != N:
             raise ValueError(f"grid {self.grid} must have as many cells as H has columns, {N}")
-        tau = TAU if isinstance(self.tau, str) else self.tau
-        a0 = 0.0 if self.a0 is None else self.a0
-        columns = [batch.scalars("tau", tau, batch.problems), batch.scalars("a0", a0, batch.problems)]
+        tau = self._defaults[0] if isinstance(self.tau, str) else self.tau
+        a0 = self._defaults[1] if self.a0 is None else self.a0
+        columns = [
+            batch.scalars("tau", tau, batch.problems),
+            batch.scalars("a0", a0, batch.problems),
+        ]
         options = torch.stack(columns, -1).reshape(-1, 2)
         if batch.validate:
             for name, value, least in ("tau", tau, 0), ("a0", a0, -1):
@@ -127,7 +133,7 @@ class DoLSBL(Solver):
 
     def _tuned(self, batch: Batch, options: Tensor) -> Tensor:
         """Try every candidate briefly on every problem, and keep the shortest description."""
-        tried = tuning.candidates(options, keep_a0=self.a0 is not None)
+        tried = tuning.candidates(options, Differences(self.grid), keep_a0=self.a0 is not None)
         count, lengths = tried.shape[1], []
         with without_graph():
             for chunk, problem in self._posed(batch, copies=count):

@@ -1,7 +1,7 @@
 """The one loop, and the module that every solver derives from."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -19,6 +19,9 @@ from .result import ConvergenceWarning, Result
 # Working memory of a chunk: near the cache on a CPU, enough to fill the device elsewhere.
 _CHUNK_BYTES_CPU = 64 << 20
 _CHUNK_BYTES_DEVICE = 1 << 30
+
+observers: list[Callable[[int], object]] = []
+"""Progress bars, told how many more problems are done: 0 for an iteration, then a chunk's size."""
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -57,6 +60,12 @@ class Solver(nn.Module):
             H: dictionary, (M, N) or (..., M, N). Batch dimensions broadcast.
             noise_var: the noise variance if it is known, a number or (...).
         """
+        if torch.compiler.is_compiling() and (self.tol > 0 or self.validate):
+            # Each read of a value would break the graph, and the pieces are slower than the whole.
+            return torch.compiler.disable(self._run)(y, H, noise_var)
+        return self._run(y, H, noise_var)
+
+    def _run(self, y: Array, H: Array, noise_var: Scalars | None) -> Result:
         batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
         with full_precision(batch.y.device):
             result = self._solve(batch, self._options(batch))
@@ -80,9 +89,10 @@ class Solver(nn.Module):
         raise NotImplementedError
 
     def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
-        """What ``tol`` bounds, (B, ...): steps in log λ, and in log γ where the data see them."""
+        """What ``tol`` bounds, (B, ...): steps in log γ and log λ, as far as the data see them."""
         rows = (posterior.share * (new.z - old.z)).abs().amax(-1, keepdim=True)
-        return torch.maximum(rows, (new.lam - old.lam).abs() / posterior.lam)
+        noise = posterior.noise_share.clamp_max(1) * (new.lam - old.lam).abs() / posterior.lam
+        return torch.maximum(rows, noise)
 
     def _footprint(self, batch: Batch) -> int:
         """Roughly how many numbers one problem needs while it runs."""
@@ -103,7 +113,9 @@ class Solver(nn.Module):
         new = self._step(k, problem, schedule, state, posterior)
         return new if problem.noise_var is None else new._replace(lam=state.lam), posterior
 
-    def _iterate(self, problem: Problem, options: Tensor, max_iter: int) -> tuple[State, Tensor, Tensor]:
+    def _iterate(
+        self, problem: Problem, options: Tensor, max_iter: int
+    ) -> tuple[State, Tensor, Tensor]:
         """Run each problem until its own test is met; finished problems leave the batch."""
         schedule, state = self._schedule(problem, options), self._start(problem)
         if problem.noise_var is not None:
@@ -114,6 +126,8 @@ class Solver(nn.Module):
         finished: list[tuple[Tensor, State]] = []
         for k in range(max_iter):
             old, (state, posterior) = state, self._advance(k, problem, schedule, state)
+            for observe in observers:
+                observe(0)
             if self.tol == 0 or k + 1 < self._warm_up:
                 continue
             change = self._change(old, state, posterior).flatten(1).amax(1)
@@ -143,6 +157,8 @@ class Solver(nn.Module):
             if prepared is None or not batch.shares_H:
                 prepared = prepare(chunk.H, self._scaling, batch.size * copies)
             yield chunk, pose(chunk, prepared, self._scaling)
+            for observe in observers:
+                observe(len(chunk.y))
 
     def _solve(self, batch: Batch, options: Tensor) -> Result:
         inputs = [batch.y, batch.H, batch.noise_var, options, *self.parameters()]
@@ -166,12 +182,12 @@ class Solver(nn.Module):
             cure += "; rescale y or H, or use double precision"
             if not result.x.isfinite().all():
                 raise FloatingPointError(f"the solution is not finite: {cure}")
-            warnings.warn(f"gamma and x_var overflow: {cure}", RuntimeWarning, stacklevel=5)
+            warnings.warn(f"gamma and x_var overflow: {cure}", RuntimeWarning, stacklevel=6)
         if self.tol > 0 and not result.converged.all():
             late = ~result.converged[..., 0] if self.wideband else ~result.converged
             warnings.warn(
                 f"{int(late.sum())} of {late.numel()} problems did not converge to "
                 f"tol={self.tol:g} within max_iter={self.max_iter}; see Result.converged",
                 ConvergenceWarning,
-                stacklevel=5,
+                stacklevel=6,
             )

@@ -52,7 +52,10 @@ class Algorithm1(Solver):
         self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
     ) -> State:
         known = problem.noise_var is not None
-        sub = Subproblem(problem.model, energies(posterior, self.b0), self.a0 + 1, self.rho, known)
+        energy = energies(posterior, self.b0)
+        if known:  # its term is then a constant, and at λ = 0 it would drown the others
+            energy[:, -1] = 0
+        sub = Subproblem(problem.model, energy, self.a0 + 1, self.rho, known)
         may_read = (self.tol > 0 or self.validate) and not state.z.is_meta
         threshold = state.z.new_full((), self.tau / self.rho)
         for t in range(self.admm_iter):

@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv1d, pad, silu
+from torch.nn.functional import conv1d, pad
 
 from .._math.linalg import abs2
 from .._math.posterior import Posterior
@@ -53,7 +53,8 @@ class LearnedPrior(nn.Module):
         super().__init__()
         self.read = _weight(_WIDTH, _FEATURES, 5)
         self.read_bias = _weight(_WIDTH, _CONTEXT + 1)
-        self.mix = _weight(_WIDTH, _WIDTH + _POOLED)
+        self.mix = _weight(_WIDTH, _WIDTH)
+        self.mix_pooled = _weight(_WIDTH, _POOLED)
         self.mix_bias = _weight(_WIDTH, _WIDTH + _CONTEXT + 1)
         self.write = nn.Parameter(torch.zeros(4, _WIDTH))
         self.write_bias = nn.Parameter(torch.zeros(4, 1))
@@ -63,21 +64,27 @@ class LearnedPrior(nn.Module):
         z = state.z
         near, far = _local_mean(z, _NEAR) - z, _local_mean(z, _FAR) - z
         evidence = ((posterior.fit + 1e-12) / (snapshots * posterior.share + 1e-9)).log()
-        logs = (z - z.amax(-1, keepdim=True), z - posterior.lam.log(), 3 * evidence, 2 * far)
-        squashed = torch.tanh(torch.stack(logs, 1) / 10) * 3
-        shares = torch.stack([2 * posterior.share, (posterior.share + 1e-4).log() / 4 + 1], 1)
+        features = [
+            ((z - z.amax(-1, keepdim=True)) / 4 + 1).clamp_min(-3),
+            ((z - posterior.lam.log()) / 3).clamp(-3, 3),
+            evidence.clamp(-3, 3),
+            (far / 2).clamp(-3, 3),
+            2 * posterior.share,
+            (posterior.share + 1e-4).log() / 4 + 1,
+        ]
         kind = pad(kind, (0, 1), value=1.0)
 
-        hidden = conv1d(torch.cat([squashed, shares], 1), self.read.to(z), padding=2)
-        hidden = silu(hidden + (kind @ self.read_bias.to(z).mT).unsqueeze(-1))
+        def each(weight: Tensor) -> Tensor:
+            return weight.to(z).expand(len(z), -1, -1)
+
+        hidden = conv1d(torch.stack(features, 1), self.read.to(z), padding=2)
+        hidden = hidden.add_((kind @ self.read_bias.to(z).mT).unsqueeze(-1)).relu_()
         bias = torch.cat([hidden.mean(-1), kind], -1) @ self.mix_bias.to(z).mT
-        hidden = torch.cat([hidden, _local_mean(hidden[:, :_POOLED], _FAR)], 1)
-        hidden = silu(
-            torch.baddbmm(bias.unsqueeze(-1), self.mix.to(z).expand(len(z), -1, -1), hidden)
-        )
-        out = torch.baddbmm(self.write_bias.to(z), self.write.to(z).expand(len(z), -1, -1), hidden)
+        mixed = torch.baddbmm(bias.unsqueeze(-1), each(self.mix), hidden)
+        hidden = mixed.baddbmm_(each(self.mix_pooled), _local_mean(hidden[:, :_POOLED], _FAR))
+        out = torch.baddbmm(self.write_bias.to(z), each(self.write), hidden.relu_())
 
         shift, to_near, to_far, noise_shift = out.unbind(1)
-        z = z + shift.clamp(-8, 8) + to_near.tanh() * near + to_far.tanh() * far
+        z = z + shift.clamp(-8, 8) + to_near.clamp(-1, 1) * near + to_far.clamp(-1, 1) * far
         lam = state.lam * (2 * noise_shift.mean(-1, keepdim=True).tanh()).exp()
         return state._replace(z=bounded(z), lam=lam)

@@ -118,14 +118,13 @@ def conclude(problem: Problem, state: State, n_iter: Tensor, converged: Tensor) 
 
     # A row is active if it puts more energy into Y than noise puts into one direction.
     received = posterior.gamma * posterior.fit * row_energy(model.H.Hh)
-    snr = (received / (model.snapshots * posterior.lam)).sum_to_size(state.z.shape)
-    bands = received.numel() // snr.numel()
+    excess = received - (model.snapshots + 1) * posterior.lam
     return Result(
         x=x,
         x_var=gamma * (1 - posterior.share).clamp_min(0),
         gamma=gamma,
         noise_var=(state.lam * problem.y_scale * problem.y_scale).squeeze(-1),
-        support=snr > bands * (1 + 1 / model.snapshots),
+        support=excess.sum_to_size(state.z.shape) > 0,
         n_iter=n_iter,
         converged=converged & sound,
     )

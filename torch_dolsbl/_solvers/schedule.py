@@ -18,7 +18,6 @@ RAMP = 12
 """Iterations until the cost has its final weights."""
 LENGTH = 42
 """Iterations until ρ has its final value too."""
-TAU = 0.5
 
 _RHO_PER_TAU = 0.12
 _START_NOISE = 0.1

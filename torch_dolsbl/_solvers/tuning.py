@@ -7,19 +7,24 @@ from .._math.cost import misfit
 from .._math.differences import Differences
 from .._math.posterior import Model, infer
 from .._math.step import State
-from .schedule import TAU
 
-CANDIDATES = ((TAU, 0.0), (0.3, -0.4), (1.0, -0.5), (2.0, -0.7), (4.0, -0.8))
-"""(tau, a0), the default first so that it wins a tie."""
 TRIAL_ITERATIONS = 24
 
+_ON_A_CHAIN = ((0.5, 0.0), (0.3, -0.4), (1.0, -0.5), (2.0, -0.7), (4.0, -0.8))
+# A cell has twice the neighbours, whose pull towards idle does part of the hyperprior's work.
+_ON_A_GRID = ((0.25, -0.6), (0.15, -0.4), (0.25, 0.0), (0.7, -0.7), (2.0, -0.8))
 _NATS_PER_UNIT = 0.6
 
 
-def candidates(options: Tensor, *, keep_a0: bool) -> Tensor:
+def presets(D: Differences) -> tuple[tuple[float, float], ...]:
+    """The (tau, a0) to try. The first is the default, and wins a tie."""
+    return _ON_A_CHAIN if D.axes == 1 else _ON_A_GRID
+
+
+def candidates(options: Tensor, D: Differences, *, keep_a0: bool) -> Tensor:
     """Each problem's (tau, a0) to try: (B, candidates, 2)."""
     one = torch.ones_like(options[:, 0])
-    pairs = [(tau * one, options[:, 1] if keep_a0 else a0 * one) for tau, a0 in CANDIDATES]
+    pairs = [(tau * one, options[:, 1] if keep_a0 else a0 * one) for tau, a0 in presets(D)]
     return torch.stack([torch.stack(pair, -1) for pair in pairs], 1)
 
 
@@ -35,8 +40,7 @@ def length(model: Model, state: State, D: Differences) -> Tensor:
     share = posterior.share.view(len(z), -1, z.shape[-1]).mean(1)
     heights = D(z + (1 + 1 / (share + 1e-9)).log()).abs()
     jumps = 1 - (-D(z).abs()).exp()
-    # A boundary on a grid is crossed along two axes.
-    charge = _NATS_PER_UNIT * 3 / D.damping
+    charge = _NATS_PER_UNIT / D.axes
     return data.view(len(z), -1).sum(-1) + charge * (heights + jumps).sum(-1)
 
 

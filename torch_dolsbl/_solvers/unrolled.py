@@ -13,7 +13,8 @@ from . import checks, weights
 from .loop import Solver
 from .prior import LearnedPrior, context
 from .problem import Problem
-from .schedule import LENGTH, TAU, ramp, setting, start
+from .schedule import LENGTH, ramp, setting, start
+from .tuning import presets
 
 _SHIPPED = Path(__file__).parent.parent / "_weights"
 
@@ -50,10 +51,12 @@ class UnrolledDoLSBL(Solver):
         self.learn_scalars = checks.flag("learn_scalars", learn_scalars)
         self.learn_prior = checks.flag("learn_prior", learn_prior)
         self.checkpoint = checks.flag("checkpoint", checkpoint)
-        logs = ramp(torch.tensor(TAU), torch.tensor(0.0)).log()
+        logs = ramp(*torch.tensor(presets(Differences())[0])).log()
         logs = logs[torch.arange(layers).clamp_max(LENGTH - 1)]
         self.log_tau = nn.Parameter(logs[:, 0].clone())
-        self.log_rho = nn.Parameter(logs[:, 1].clone())
+        # tau alone acts only where ADMM's dual is at its bound, which in the first layers is
+        # nowhere. With rho as a multiple of it, every layer's tau has a gradient.
+        self.log_rho_per_tau = nn.Parameter(logs[:, 1] - logs[:, 0])
         self.log_scalars: Tensor
         if learn_scalars:
             self.log_scalars = nn.Parameter(logs[:, 2:].clone())
@@ -69,7 +72,7 @@ class UnrolledDoLSBL(Solver):
     @property
     def rho(self) -> Tensor:
         """ADMM's penalty in each layer."""
-        return _positive(self.log_rho)
+        return _positive(self.log_tau + self.log_rho_per_tau)
 
     @classmethod
     def pretrained(cls, name: str = "default", *, validate: bool = True) -> "UnrolledDoLSBL":
@@ -120,7 +123,8 @@ class UnrolledDoLSBL(Solver):
     def _step(
         self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
     ) -> State:
-        logs = torch.cat([self.log_tau[k, None], self.log_rho[k, None], self.log_scalars[k]])
+        log_tau = self.log_tau[k, None]
+        logs = torch.cat([log_tau, log_tau + self.log_rho_per_tau[k], self.log_scalars[k]])
         scalars = setting(_positive(logs.to(state.z)), problem, posterior.lam)
         snapshots = problem.model.snapshots
         state = fast_step(state, posterior, scalars, Differences(), snapshots)

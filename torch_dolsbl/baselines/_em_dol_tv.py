@@ -44,7 +44,10 @@ class EMDoLTVSBL(EM):
         lowest, highest = free - pull.log1p(), free - (1 - pull).clamp_min(1e-30).log()
         for parity in 0, 1:
             # An end row's one neighbour stands on both of its sides.
-            left, right = torch.cat([z[:, 1:2], z[:, :-1]], 1), torch.cat([z[:, 1:], z[:, -2:-1]], 1)
+            left, right = (
+                torch.cat([z[:, 1:2], z[:, :-1]], 1),
+                torch.cat([z[:, 1:], z[:, -2:-1]], 1),
+            )
             between = free.clamp(torch.minimum(left, right), torch.maximum(left, right))
             z = torch.where(n % 2 == parity, between.clamp(lowest, highest), z)
         return state._replace(z=z)

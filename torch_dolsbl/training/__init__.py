@@ -1,7 +1,8 @@
 """Lightning parts: train ``UnrolledDoLSBL``, or run any solver over a large set of problems."""
 
-from .data import SyntheticData
-from .module import UnrolledTraining
-from .scenes import Scene
+from ._data import SyntheticData
+from ._module import UnrolledTraining
+from ._predict import predict
+from ._scenes import Scene
 
-__all__ = ["Scene", "SyntheticData", "UnrolledTraining"]
+__all__ = ["Scene", "SyntheticData", "UnrolledTraining", "predict"]

@@ -7,8 +7,8 @@ from pathlib import Path
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI
 
-from .data import SyntheticData
-from .module import UnrolledTraining
+from ._data import SyntheticData
+from ._module import UnrolledTraining
 
 _EXPECTED_WARNINGS = (
     ".*does not have many workers",  # batches are cheap next to a step

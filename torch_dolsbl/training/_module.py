@@ -11,7 +11,7 @@ from torch import Tensor
 from .._math.linalg import row_energy
 from .._solvers import checks
 from .._solvers.unrolled import UnrolledDoLSBL
-from .scenes import Sample
+from ._scenes import Sample
 
 _MAX_SKIPPED_IN_A_ROW = 50
 
@@ -87,10 +87,10 @@ class UnrolledTraining(LightningModule):
             + self.gamma_weight * (profile + 0.02).log().mean()
         )
         to_db = 10 / math.log(10)
-        shared = {"batch_size": len(y), "sync_dist": stage != "train"}
-        self.log(f"{stage}_loss", loss, **shared)  # type: ignore[arg-type]
-        self.log(f"{stage}_nse_db", to_db * log_nse, prog_bar=True, **shared)  # type: ignore[arg-type]
-        self.log(f"{stage}_noise_error_db", to_db * drift.abs().mean(), **shared)  # type: ignore[arg-type]
+        shared: dict[str, Any] = {"batch_size": len(y), "sync_dist": stage != "train"}
+        self.log(f"{stage}_loss", loss, **shared)
+        self.log(f"{stage}_nse_db", to_db * log_nse, prog_bar=True, **shared)
+        self.log(f"{stage}_noise_error_db", to_db * drift.abs().mean(), **shared)
         return loss
 
     def training_step(self, sample: Sample) -> Tensor:

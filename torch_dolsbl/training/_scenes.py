@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._experiments.problems import Values, gaussian_dictionary, normal
 from .._files import read_array
-from .signals import VARIANCES, log_uniform
+from ._signals import VARIANCES, log_uniform
 
 DICTIONARIES = ("gaussian", "steering")
 
@@ -35,6 +35,21 @@ def _load(name: str, spec: str, ndims: tuple[int, ...], layout: str) -> Values:
     if not np.isfinite(array).all() or not array.any():
         raise ValueError(f"{name} {spec} must be finite and not all zero")
     return array
+
+
+def _signals(spec: str) -> Values:
+    X = _load("signal", spec, (2, 3), "(examples, N) or (examples, N, L)")
+    return X.reshape(*X.shape[:2], -1)
+
+
+@cache
+def _examples(spec: str, split: int) -> Values:
+    """Which X of a file a split draws from: the first 80% train, then 10% validate, 10% test."""
+    usable = np.flatnonzero(_signals(spec).any(axis=(1, 2)))
+    if len(usable) < 3:
+        raise ValueError(f"signal {spec} needs 3 examples that are not zero, has {len(usable)}")
+    tenth = max(1, len(usable) // 10)
+    return np.split(usable, [-2 * tenth, -tenth])[split]
 
 
 @dataclass
@@ -94,21 +109,7 @@ class Scene:
         return _load("dictionary", self.dictionary, (2,), "(M, N)")
 
     def _own_X(self) -> Values | None:
-        if self.signal in VARIANCES:
-            return None
-        X = _load("signal", self.signal, (2, 3), "(examples, N) or (examples, N, L)")
-        return X.reshape(*X.shape[:2], -1)
-
-    def examples(self, split: int) -> Values | None:
-        """The nonzero X of the user's file for split 0, 1 or 2: 80% train, 10% each other split."""
-        X = self._own_X()
-        if X is None:
-            return None
-        usable = np.flatnonzero(X.any(axis=(1, 2)))
-        if len(usable) < 3:
-            raise ValueError(f"signal {self.signal} needs 3 nonzero examples, has {len(usable)}")
-        tenth = max(1, len(usable) // 10)
-        return np.split(usable, [-2 * tenth, -tenth])[split]
+        return None if self.signal in VARIANCES else _signals(self.signal)
 
     def draw(self, rng: np.random.Generator, size: int, split: int) -> Sample:
         """A batch of ``size`` problems, in double precision."""
@@ -128,7 +129,7 @@ class Scene:
             gamma = np.stack([draw(rng, (M, N, L), self.runs) for _ in range(size)])
             x = normal(rng, (size, N, L), real) * np.sqrt(gamma)[..., None]
         else:
-            x = X[rng.choice(self.examples(split), size)]
+            x = X[rng.choice(_examples(self.signal, split), size)]
             gamma = np.mean(np.abs(x) ** 2, axis=-1)
         dtype = np.result_type(H, x, np.float64)
         H, x = H.astype(dtype), x.astype(dtype)

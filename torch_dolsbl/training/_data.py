@@ -9,7 +9,7 @@ from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._solvers import checks
-from .scenes import Sample, Scene
+from ._scenes import Sample, Scene
 
 _TRAIN, _VALIDATE, _TEST = range(3)
 

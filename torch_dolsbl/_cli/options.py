@@ -1,0 +1,108 @@
+"""What several commands share."""
+
+import argparse
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn, TypeAlias
+
+from tqdm import tqdm
+
+from .._files import DEFAULT_LIMIT, check_outputs, path_of
+from .._solvers import loop
+from .._solvers.unrolled import UnrolledDoLSBL
+
+PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+
+
+class Parser(argparse.ArgumentParser):
+    """Ends its help with examples, and gives an error as one line."""
+
+    def __init__(self, examples: str, **settings: Any) -> None:
+        settings["formatter_class"] = argparse.RawDescriptionHelpFormatter
+        super().__init__(epilog=f"examples:\n{examples}", allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+
+
+AddCommand: TypeAlias = Callable[..., Parser]
+
+
+def numbers(form: str, kind: type = float) -> Callable[[str], tuple[Any, ...]]:
+    """A parser of finite numbers between colons, as many as ``form`` shows."""
+
+    def parse(text: str) -> tuple[Any, ...]:
+        try:
+            values = tuple(kind(part) for part in text.split(":"))
+        except ValueError:
+            values = ()
+        if len(values) != form.count(":") + 1 or not all(map(math.isfinite, values)):
+            raise argparse.ArgumentTypeError(f"expected {form}, got {text!r}")
+        return values
+
+    return parse
+
+
+def positive(text: str) -> float:
+    (value,) = numbers("a number")(text)
+    if value <= 0:
+        raise argparse.ArgumentTypeError(f"expected a positive number, got {text!r}")
+    return value
+
+
+def _tau(text: str) -> float | str:
+    return text if text == "auto" else numbers("a number or auto")(text)[0]
+
+
+def file_ending(suffixes: Sequence[str]) -> Callable[[str], Path]:
+    def parse(text: str) -> Path:
+        if Path(text).suffix.lower() not in suffixes:
+            raise argparse.ArgumentTypeError(f"{text} must end in {' or '.join(suffixes)}")
+        return Path(text)
+
+    return parse
+
+
+def add_shared(parser: Parser, default_tau: str) -> None:
+    solver = parser.add_mutually_exclusive_group()
+    solver.add_argument(
+        "--tau", type=_tau, help=f"weight of the total variation, or auto (default: {default_tau})"
+    )
+    solver.add_argument(
+        "--weights", metavar="FILE", help="run the unrolled network in FILE, or 'pretrained'"
+    )
+    parser.add_argument(
+        "--plot", type=file_ending(PLOT_SUFFIXES), metavar="FILE", help="save a picture"
+    )
+    parser.add_argument(
+        "--max-memory",
+        dest="limit",
+        type=lambda text: int(positive(text) * 2**30),
+        default=DEFAULT_LIMIT,
+        metavar="GB",
+        help=f"refuse what needs more memory than this (default: {DEFAULT_LIMIT >> 30})",
+    )
+
+
+def network(weights: str) -> UnrolledDoLSBL:
+    if weights in ("pretrained", "default"):
+        return UnrolledDoLSBL.pretrained()
+    return UnrolledDoLSBL.load(weights).requires_grad_(False)
+
+
+@contextmanager
+def progress(total: int | None = None) -> Iterator[None]:
+    """Show how far the solvers are, once they have run for a second."""
+    with tqdm(total=total, delay=1, miniters=0, leave=False, unit=" solves") as bar:
+        loop.observers.append(bar.update)
+        try:
+            yield
+        finally:
+            loop.observers.pop()
+
+
+def guard(outputs: Sequence[Path | None], inputs: Sequence[str | None]) -> None:
+    """Before any work, check the outputs against the inputs. None stands for one not given."""
+    check_outputs([path for path in outputs if path], [path_of(spec) for spec in inputs if spec])
