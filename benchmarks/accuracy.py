@@ -58,8 +58,9 @@ def directions():
         right = [sorted(s.sources) for s in spectra if len(s.sources) == len(truth)]
         extents = np.sin(np.radians(np.median(right, 0)[:, 1:3])).round(3).tolist()
         print(
-            f"{len(truth)} sources found in {len(right)} of 50; median extents {extents}; kept "
-            f"{kept(power, trials.gamma).mean():.1%}; leaked {leaked(power, trials.gamma).mean():.2%}"
+            f"{len(truth)} sources found in {len(right)} of 50; median extents {extents}; "
+            f"kept {kept(power, trials.gamma).mean():.1%}; "
+            f"leaked {leaked(power, trials.gamma).mean():.2%}"
         )
 
 

@@ -67,6 +67,8 @@ def test_a_gradient_passes_through_early_stopping(name):
     slope = torch.vdot(torch.autograd.grad(loss(y), y)[0].flatten(), direction.flatten()).real
     difference = (loss(y + 1e-7 * direction) - loss(y - 1e-7 * direction)) / 2e-7
     assert slope.item() == pytest.approx(difference.item(), rel=1e-4)
+    if name == "fixed":
+        assert torch.func.jvp(loss, (y.detach(),), (direction,))[1] == pytest.approx(slope.item())
 
 
 @pytest.mark.parametrize("real", [False, True])

@@ -109,7 +109,8 @@ def test_no_batch_repeats_and_workers_change_nothing():
 
 def test_fit_resume_validate_test_and_export(capsys):
     assert main(["train", "fit", *SMOKE]) == 0
-    assert main(["train", "fit", *SMOKE, "--trainer.max_steps=20"]) == 0
+    assert main(["train", "fit", *SMOKE, "--trainer.max_steps=27"]) == 0
+    assert torch.load(last(1), weights_only=True)["global_step"] == 27
     assert main(["train", "fit", *SMOKE, "--ckpt_path", last(1)]) == 0
     for version in 0, 2:
         assert main(["export", last(version), f"{version}.npz"]) == 0

@@ -26,7 +26,8 @@ class DoLSBL(Solver):
             ``"auto"`` to choose it and ``a0`` from the data. ``choose`` shows that choice.
             By default 0.5, and 0.25 on a grid.
         rho: ADMM's penalty; by default it follows ``tau``, and grows as the iterations go on.
-        a0: shape of the inverse-gamma hyperprior, from −1 (none) up. By default 0, and −0.6 on a grid.
+        a0: shape of the inverse-gamma hyperprior, from −1 (none) up. By default 0, and −0.6 on a
+            grid.
         b0: its scale, in the units of ``gamma``; by default it follows the noise.
         max_iter: a problem that has not converged by then raises a ``ConvergenceWarning``.
         tol: a problem stops once log λ, and log γ of the rows that matter, move less than this.
@@ -63,7 +64,8 @@ class DoLSBL(Solver):
     ) -> None:
         super().__init__(max_iter, tol, validate)
         self.grid = None if grid is None else checks.grid(grid)
-        self._defaults = tuning.presets(Differences(self.grid))[0]
+        self._differences = Differences(self.grid)
+        self._defaults = tuning.presets(self._differences)[0]
         tau = self._defaults[0] if tau is None else tau
         if isinstance(tau, str) and tau != "auto":
             raise ValueError(f'tau must be a number or "auto", got {tau!r}')
@@ -133,7 +135,7 @@ class DoLSBL(Solver):
 
     def _tuned(self, batch: Batch, options: Tensor) -> Tensor:
         """Try every candidate briefly on every problem, and keep the shortest description."""
-        tried = tuning.candidates(options, Differences(self.grid), keep_a0=self.a0 is not None)
+        tried = tuning.candidates(options, self._differences, keep_a0=self.a0 is not None)
         count, lengths = tried.shape[1], []
         with without_graph():
             for chunk, problem in self._posed(batch, copies=count):
@@ -141,17 +143,17 @@ class DoLSBL(Solver):
                 problem = compress(problem).take(index)
                 steps = min(self.max_iter, tuning.TRIAL_ITERATIONS)
                 state, _, _ = self._iterate(problem, tried[chunk.span].flatten(0, 1), steps)
-                lengths.append(tuning.length(problem.model, state, Differences(self.grid)))
+                lengths.append(tuning.length(problem.model, state, self._differences))
         return tuning.shortest(tried, torch.cat(lengths).view(-1, count), pool=self.pool)
 
     def _schedule(self, problem: Problem, options: Tensor) -> Tensor:
         return ramp(options[:, 0], options[:, 1], self.rho)
 
     def _start(self, problem: Problem) -> State:
-        return start(problem, Differences(self.grid))
+        return start(problem, self._differences)
 
     def _step(
         self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
     ) -> State:
         scalars = setting(schedule[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
-        return fast_step(state, posterior, scalars, Differences(self.grid), problem.model.snapshots)
+        return fast_step(state, posterior, scalars, self._differences, problem.model.snapshots)

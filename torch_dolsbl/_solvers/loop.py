@@ -3,10 +3,12 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from .._math.posterior import Posterior, infer
 from .._math.step import State
@@ -34,6 +36,16 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 def without_graph() -> AbstractContextManager[Any]:
     """Inference mode, which makes small operations cheaper, unless a compiler is tracing."""
     return torch.no_grad() if torch.compiler.is_compiling() else torch.inference_mode()
+
+
+def _differentiated(inputs: list[Tensor | None], module: nn.Module) -> bool:
+    """Whether a derivative of either mode flows from these inputs or the module's weights."""
+    given = [a for a in inputs if a is not None]
+    if torch.is_grad_enabled() and any(a.requires_grad for a in chain(given, module.parameters())):
+        return True
+    return not torch.compiler.is_compiling() and any(
+        forward_ad.unpack_dual(a).tangent is not None for a in given
+    )
 
 
 class Solver(nn.Module):
@@ -161,8 +173,7 @@ class Solver(nn.Module):
                 observe(len(chunk.y))
 
     def _solve(self, batch: Batch, options: Tensor) -> Result:
-        inputs = [batch.y, batch.H, batch.noise_var, options, *self.parameters()]
-        graph = torch.is_grad_enabled() and any(a is not None and a.requires_grad for a in inputs)
+        graph = _differentiated([batch.y, batch.H, batch.noise_var, options], self)
         # Made outside inference mode, the result can go on into the caller's autograd.
         fields = batch.allocate()
         with nullcontext() if graph else without_graph():

@@ -16,7 +16,7 @@ def plot(spectrum: Spectrum) -> "Figure":
     axes = figure.subplots()
     angles = spectrum.angles_deg
     beam, power = (10 * (p + 1e-300).log10() for p in (spectrum.delay_and_sum, spectrum.power))
-    top = float(beam.max()) + 6
+    top = float(beam.max()) + 11
     axes.fill_between(angles, top - 60, beam, color="0.85", label="delay-and-sum")
     axes.plot(angles, power, label="Exp-DoL SBL")
     for index, source in enumerate(spectrum.sources):
@@ -25,10 +25,13 @@ def plot(spectrum: Spectrum) -> "Figure":
         axes.annotate(
             f"{source.angle_deg:.1f}°",
             (source.angle_deg, source.power_db),
-            xytext=(5, 2),
+            xytext=(0, 6),
             textcoords="offset points",
+            rotation=90,
+            ha="center",
+            fontsize="small",
         )
-    axes.set(xlabel="angle from broadside (°)", ylabel="power (dB)", ylim=(top - 50, top))
+    axes.set(xlabel="angle from broadside (°)", ylabel="power (dB)", ylim=(top - 55, top))
     axes.margins(x=0)
     axes.legend(loc="upper right")
     return figure
