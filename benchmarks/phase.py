@@ -19,7 +19,7 @@ from torch_dolsbl._experiments.scores import nse_db, oracle
 
 try:
     from sklearn.linear_model import ARDRegression, MultiTaskLassoCV
-    from spgl1 import spg_mmv
+    from spgl1 import oneprojector, spg_mmv
 except ImportError as error:
     sys.exit(f'{error.name} is missing; in the checkout, run: pip install -e ".[benchmarks]"')
 
@@ -43,8 +43,15 @@ def lasso(y, H, noise_var):
     return MultiTaskLassoCV(fit_intercept=False, alphas=20, eps=1e-2, cv=5).fit(H, y).coef_.T
 
 
+def project_rows(snapshots, x, weights, radius):
+    """spgl1 0.0.3's own projection for several snapshots drops the phase of complex entries."""
+    rows = x.reshape(-1, snapshots)
+    norms = np.linalg.norm(rows, axis=1)
+    return (rows * (oneprojector(norms, weights, radius) / (norms + 1e-300))[:, None]).ravel()
+
+
 def spgl1(y, H, noise_var):
-    return spg_mmv(H, y, np.sqrt(noise_var * y.size), iscomplex=True, iter_lim=1000)[0]
+    return spg_mmv(H, y, np.sqrt(noise_var * y.size), project=project_rows, iter_lim=1000)[0]
 
 
 OURS = {
@@ -81,7 +88,7 @@ def diagram():
     panels[1, 3].remove()
     for row, (kind, methods) in zip(panels, METHODS.items(), strict=True):
         for axes, (name, method) in zip(row, methods.items(), strict=False):
-            count = 32 if name in OURS else 4
+            count = 32 if name in OURS else 8
             shares = [[success(method, kind, count, M, K) for M in ROWS] for K in ACTIVE]
             mesh = axes.pcolormesh(ROWS, ACTIVE, shares, vmin=0, vmax=1)
             axes.set_title(f"{name}, {kind}")

@@ -95,7 +95,8 @@ def network(weights: str) -> UnrolledDoLSBL:
 @contextmanager
 def progress(total: int | None = None) -> Iterator[None]:
     """Show how far the solvers are, once they have run for a second."""
-    with tqdm(total=total, delay=1, miniters=0, leave=False, unit=" solves") as bar:
+    layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "solving, {elapsed}"
+    with tqdm(total=total, delay=1, miniters=0, leave=False, bar_format=layout) as bar:
         loop.observers.append(bar.update)
         try:
             yield
