@@ -53,8 +53,11 @@ def algorithm_1(
     return posterior_mean(Y, H, gamma, lam), gamma, lam
 
 
-def mackay_sbl(Y, H, noise_var, *, tol=1e-3, prune=1e-4, max_iter=1000):
-    """Plain SBL by MacKay's fixed point. Rows below ``prune`` times the largest γ are dropped."""
+def mackay_sbl(Y, H, noise_var, *, tol=1e-3, prune=1e-4, each=False, max_iter=1000):
+    """Plain SBL by MacKay's fixed point. Rows below ``prune`` times the largest γ are dropped.
+
+    ``tol`` bounds the relative change of γ in the 1-norm, or with ``each`` of every row left.
+    """
     N, L = H.shape[1], Y.shape[1]
     active, gamma = np.arange(N), np.ones(N, H.real.dtype)
     for _ in range(max_iter):
@@ -62,7 +65,8 @@ def mackay_sbl(Y, H, noise_var, *, tol=1e-3, prune=1e-4, max_iter=1000):
         filters = np.linalg.inv(covariance(A, gamma, noise_var)) @ A
         q = (A.conj() * filters).sum(0).real
         new = gamma * energy(filters.conj().T @ Y) / (L * q)
-        change = np.abs(new - gamma).sum() / gamma.sum()
+        step = np.abs(new - gamma)
+        change = (step / gamma).max() if each else step.sum() / gamma.sum()
         keep = new > prune * new.max()
         active, gamma = active[keep], new[keep]
         if change < tol:

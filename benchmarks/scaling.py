@@ -1,9 +1,10 @@
-"""Time and peak memory as each size grows. Each case runs in a process of its own. Linux only."""
+"""Time and peak memory as each size grows. Linux only."""
 
 from .timing import fastest, print_table  # isort: skip
 
 import ctypes
 import multiprocessing
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -30,25 +31,40 @@ def megabytes(field):
     return int(status.split(f"{field}:")[1].split()[0]) / 1024
 
 
-def measure(B, M, N, L, iterations):
+def problem(B, M, N, L):
     torch.set_num_threads(1)
     torch.manual_seed(0)
     H = torch.randn(M, N, dtype=torch.cfloat)
     y = H[:, :20] @ torch.randn(B, 20, L, dtype=torch.cfloat)
-    y += 0.4 * torch.randn_like(y)
+    return y + 0.4 * torch.randn_like(y), H
+
+
+def peak_memory(*case):
+    """Runs in a process of its own."""
+    y, H = problem(*case[:4])
     DoLSBL(max_iter=1, tol=0)(y[:1, :4, :2], H[:4, :8])
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = megabytes("VmRSS")
-    result = sum(a.nbytes for a in DoLSBL(max_iter=iterations, tol=0)(y, H)) / 2**20
-    peak = megabytes("VmHWM") - before - result
-    jobs = {n: lambda n=n: DoLSBL(max_iter=n, tol=0)(y, H) for n in (2, iterations)}
-    times = fastest(jobs, rounds=1 if B > 1000 else 5)
-    each = (times[iterations] - times[2]) / (iterations - 2)
-    return f"{1e3 * each / B:.3f}", f"{1e3 * (times[2] - 2 * each) / B:.2f}", f"{peak:.0f}"
+    result = sum(a.nbytes for a in DoLSBL(max_iter=case[4], tol=0)(y, H)) / 2**20
+    return megabytes("VmHWM") - before - result
+
+
+def main():
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        peaks = {name: pool.apply(peak_memory, case) for name, case in CASES.items()}
+    jobs = {}
+    for name, case in CASES.items():
+        inputs = problem(*case[:4])
+        jobs |= {(name, n): partial(DoLSBL(max_iter=n, tol=0), *inputs) for n in (2, case[4])}
+    largest = {key: jobs.pop(key) for key in list(jobs) if CASES[key[0]][0] > 1000}
+    times, rows = fastest(jobs, rounds=7) | fastest(largest, rounds=2), []
+    for name, (B, *_, iterations) in CASES.items():
+        each = (times[name, iterations] - times[name, 2]) / (iterations - 2) / B
+        once = times[name, 2] / B - 2 * each
+        rows.append([name, f"{1e3 * each:.3g}", f"{1e3 * once:.1f}", f"{peaks[name]:.0f}"])
+    print_table(["", "ms an iteration", "ms once", "peak MB beyond input and result"], rows)
 
 
 if __name__ == "__main__":
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = [[name, *pool.apply(measure, case)] for name, case in CASES.items()]
-    print_table(["", "ms an iteration", "ms once", "peak MB beyond input and result"], rows)
+    main()

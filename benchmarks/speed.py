@@ -1,4 +1,4 @@
-"""Time per problem at the paper's size and 20 dB in complex64, against two NumPy references."""
+"""Time per problem at the paper's size and 20 dB in complex64, against NumPy references."""
 
 from .timing import fastest, print_table  # isort: skip
 
@@ -29,7 +29,8 @@ def main():
     torch.set_num_threads(1)
     jobs = {
         "Algorithm 1, NumPy": each(6, lambda y: algorithm_1(y, H)),
-        "plain SBL, NumPy": each(32, lambda y: mackay_sbl(y, H, shared.noise_var)),
+        "SBL by row, NumPy": each(32, lambda y: mackay_sbl(y, H, shared.noise_var, each=True)),
+        "SBL in norm, NumPy": each(32, lambda y: mackay_sbl(y, H, shared.noise_var)),
         "`DoLSBL()`, batch of 256, one H": batch(solver, shared),
         "the same on two threads": batch(solver, shared, 2),
         "batch of 256, one H each": batch(solver, own),
@@ -39,12 +40,12 @@ def main():
         '`tau="auto"`, batch of 256': batch(auto, shared),
         '`tau="auto"`, one problem': each(16, lambda y: auto(y, H)),
     }
-    times = fastest({name: job for name, (_, job) in jobs.items()})
+    times = fastest({name: job for name, (_, job) in jobs.items()}, rounds=5)
     times = {name: seconds / jobs[name][0] for name, seconds in times.items()}
-    paper, plain = list(times.values())[:2]
+    references = list(times.values())[:3]
     print_table(
-        ["", "ms a problem", "against Algorithm 1", "against plain SBL"],
-        [[n, f"{1e3 * t:.2f}", f"{paper / t:.0f}×", f"{plain / t:.2f}×"] for n, t in times.items()],
+        ["", "ms a problem", "against Algorithm 1", "SBL by row", "SBL in norm"],
+        [[n, f"{1e3 * t:.2f}", *(f"{r / t:.3g}×" for r in references)] for n, t in times.items()],
     )
 
 

@@ -21,7 +21,7 @@ def error(solver, trials):
 @pytest.mark.parametrize(
     ("case", "fixed", "unrolled"),
     [
-        ("5 dB", 1.8, 1.6),
+        ("5 dB", 1.8, 1.4),
         ("10 dB", 0.9, 0.5),
         ("15 dB", 0.4, 0.4),
         ("30 dB", 0.4, 0.4),

@@ -25,7 +25,7 @@ def _figure(powers: dict[str, Tensor]) -> Figure:
         for low, high, _ in EXTENDED_SOURCES:
             axes.axvspan(low - 0.005, high + 0.005, color="0.85")
         axes.plot(sine_grid(), 10 * torch.log10(power + 1e-12), ".-", markersize=3, linewidth=0.7)
-        axes.set(title=name, ylim=(-50, 10), xlim=(-1, 1))
+        axes.set(title=name, ylim=(-50, 10), xlim=(-1, 1), xticks=(-0.5, 0, 0.5))
     figure.supxlabel("sin θ")
     figure.supylabel("power of x in the first trial (dB)")
     return figure

@@ -19,7 +19,7 @@ from .problem import Problem, Scaling, compress, conclude, pose, prepare
 from .result import ConvergenceWarning, Result
 
 # Working memory of a chunk: near the cache on a CPU, enough to fill the device elsewhere.
-_CHUNK_BYTES_CPU = 64 << 20
+_CHUNK_BYTES_CPU = 44 << 20
 _CHUNK_BYTES_DEVICE = 1 << 30
 
 observers: list[Callable[[int], object]] = []

@@ -10,7 +10,7 @@ from .._math.step import State
 
 TRIAL_ITERATIONS = 24
 
-_ON_A_CHAIN = ((0.5, 0.0), (0.3, -0.4), (1.0, -0.5), (2.0, -0.7), (4.0, -0.8))
+_ON_A_CHAIN = ((0.5, 0.0), (0.3, -0.4), (1.5, -0.6), (3.0, -0.5), (4.0, -0.8))
 # A cell has twice the neighbours, whose pull towards idle does part of the hyperprior's work.
 _ON_A_GRID = ((0.25, -0.6), (0.15, -0.4), (0.25, 0.0), (0.7, -0.7), (2.0, -0.8))
 _NATS_PER_UNIT = 0.6
