@@ -128,6 +128,13 @@ def test_fit_resume_validate_test_and_export(capsys):
         assert loss(stage, "--ckpt_path", last(0)) < loss(stage) - 0.05
 
 
+def test_the_checkouts_entry_point_evaluates_weights():
+    line = [sys.executable, "-m", "train", "evaluate", "pretrained", "--trials", "2"]
+    table = subprocess.check_output(line, cwd=ROOT, text=True)
+    row = next(row for row in table.splitlines() if row.startswith("| 30 dB"))
+    assert abs(float(row.split("|")[3].split("/")[0])) < 1
+
+
 def test_double_precision():
     assert main(["train", "fit", *SMOKE, "--trainer.precision=64", "--trainer.max_steps=20"]) == 0
     assert main(["export", last(0), "w.npz"]) == 0
