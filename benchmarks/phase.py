@@ -54,10 +54,11 @@ def spgl1(y, H, noise_var):
     return spg_mmv(H, y, np.sqrt(noise_var * y.size), project=project_rows, iter_lim=1000)[0]
 
 
-OURS = {
-    "DoLSBL": lambda trials: DoLSBL()(trials.y, trials.H).x,
-    "pretrained": lambda trials: UnrolledDoLSBL.pretrained()(trials.y, trials.H).x,
-}
+def batched(solver):
+    return lambda trials: solver(trials.y, trials.H).x
+
+
+OURS = {"DoLSBL": batched(DoLSBL()), "pretrained": batched(UnrolledDoLSBL.pretrained())}
 METHODS = {
     "real": OURS | {"ARDRegression": each(ard), "MultiTaskLassoCV": each(lasso)},
     "complex": OURS | {"spgl1, noise known": each(spgl1)},

@@ -19,7 +19,7 @@ def energy(A):
 
 def algorithm_1(
     Y, H, noise_var=None, *, tau=0.2, rho=1.0, a0=0.0, b0=1e-6, admm_iter=1, max_iter=200,
-    tol=1e-3, lbfgs=None,
+    tol=1e-3,
 ):  # fmt: skip
     """The paper's Algorithm 1, with L-BFGS and an analytic gradient for step 1. Gives x, γ, λ."""
     (M, N), L = H.shape, Y.shape[1]
@@ -43,7 +43,7 @@ def algorithm_1(
         theta = posterior_mean(Y, H, np.exp(w[:N]), np.exp(w[N]))
         E = np.append(energy(theta), energy(Y - H @ theta).sum()) + b0
         for _ in range(admm_iter):
-            w = minimize(step_1, w, (E, u - d), "L-BFGS-B", jac=True, options=lbfgs).x
+            w = minimize(step_1, w, (E, u - d), "L-BFGS-B", jac=True).x
             v = np.diff(w[:N]) + d
             u = np.sign(v) * np.maximum(np.abs(v) - tau / rho, 0)
             d = v - u

@@ -19,6 +19,7 @@ def fastest(jobs, rounds=3):
 
 
 def print_table(header, rows):
-    for cells in header, ["---"] * len(header), *rows:
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-    print()
+    # Not at the top: the package loads NumPy, which must come after the thread limit.
+    from torch_dolsbl._experiments.methods import markdown
+
+    print(markdown(header, rows), flush=True)

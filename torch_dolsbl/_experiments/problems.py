@@ -39,6 +39,11 @@ def gaussian_dictionary(rng: np.random.Generator, shape: Sequence[int], real: bo
     return H / np.linalg.norm(H, axis=-2, keepdims=True)
 
 
+def steering_dictionary(sensors: int, sines: Values) -> Values:
+    """Plane waves from these values of sin θ, at a line array with half-wavelength spacing."""
+    return np.exp(1j * np.pi * np.arange(sensors)[:, None] * sines)
+
+
 def place_runs(rng: np.random.Generator, N: int, lengths: Sequence[int]) -> list[slice]:
     """Runs of these lengths at random places among N rows, no two touching."""
     shuffled = rng.permutation(lengths)
@@ -100,5 +105,5 @@ def extended_sources(
     for low, high, value in sources:
         amplitude[:, (sines > low - 1e-9) & (sines < high + 1e-9)] = value
     x = amplitude[..., None] * np.exp(2j * np.pi * rng.random((trials, len(sines), 40)))
-    H = np.exp(1j * np.pi * np.arange(20)[:, None] * sines)
+    H = steering_dictionary(20, sines)
     return measure(rng, H, x, amplitude**2, 15.0, double=False)

@@ -7,10 +7,13 @@ from .._math.linalg import row_energy
 from .problems import Trials
 
 
+def nse(estimate: Tensor, truth: Tensor) -> Tensor:
+    """Normalized squared error of each (N, L) matrix."""
+    return row_energy((estimate - truth).flatten(-2)) / row_energy(truth.flatten(-2))
+
+
 def nse_db(estimate: Tensor, truth: Tensor) -> Tensor:
-    """Normalized squared error of each (N, L) matrix, in dB."""
-    error = row_energy((estimate - truth).flatten(-2))
-    return 10 * (error / row_energy(truth.flatten(-2))).log10()
+    return 10 * nse(estimate, truth).log10()
 
 
 def f1(found: Tensor, truth: Tensor) -> Tensor:

@@ -53,7 +53,7 @@ def tensor(name: str, value: object, device: torch.device | None = None) -> Tens
     except (ValueError, TypeError, RuntimeError):
         array = np.empty(0, object)
     if array.dtype.kind not in "biufc" or array.dtype.char in "gG":
-        found = getattr(value, "dtype", None) if isinstance(value, np.ndarray) else type(value)
+        found = value.dtype if isinstance(value, np.ndarray) else type(value)
         raise TypeError(f"{name} must be a tensor or a dense NumPy array of numbers, got {found}")
     native = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
     if any(stride < 0 for stride in native.strides):

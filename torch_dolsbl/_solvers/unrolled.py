@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +18,8 @@ from .schedule import LENGTH, ramp, setting, start
 from .tuning import presets
 
 _SHIPPED = Path(__file__).parent.parent / "_weights"
+CONFIG = ("layers", "learn_scalars", "learn_prior")
+"""The options that decide which weights a network has."""
 
 
 def _positive(log: Tensor) -> Tensor:
@@ -84,7 +87,7 @@ class UnrolledDoLSBL(Solver):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the weights and the network's configuration to ``path``, whole or not at all."""
-        config = {name: getattr(self, name) for name in ("layers", "learn_scalars", "learn_prior")}
+        config = {name: getattr(self, name) for name in CONFIG}
         weights.write(Path(path), config, self.state_dict())
 
     @classmethod
@@ -92,14 +95,21 @@ class UnrolledDoLSBL(Solver):
         """Build the network that ``save`` wrote to ``path``, on the CPU."""
         config, tensors = weights.read(Path(path))
         try:
-            if config["layers"] != len(tensors["log_tau"]):
-                raise ValueError("its header and its weights differ in the number of layers")
-            # The random start is overwritten, so it must not move the caller's generator.
-            with torch.random.fork_rng(devices=[]):
-                network = cls(**config, validate=validate).to(tensors["log_tau"].dtype)
-            network.load_state_dict(tensors)
+            return cls._restore(config, tensors, validate=validate)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise weights.damaged(Path(path), error) from None
+
+    @classmethod
+    def _restore(
+        cls, config: dict[str, Any], tensors: dict[str, Tensor], *, validate: bool = True
+    ) -> "UnrolledDoLSBL":
+        """The network with these ``CONFIG`` options and weights, in the weights' precision."""
+        if config["layers"] != len(tensors["log_tau"]):
+            raise ValueError("its header and its weights differ in the number of layers")
+        # The random start is overwritten, so it must not move the caller's generator.
+        with torch.random.fork_rng(devices=[]):
+            network = cls(**config, validate=validate).to(tensors["log_tau"].dtype)
+        network.load_state_dict(tensors)
         return network
 
     def extra_repr(self) -> str:

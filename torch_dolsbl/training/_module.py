@@ -8,9 +8,10 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
+from .._experiments.scores import nse
 from .._math.linalg import row_energy
 from .._solvers import checks
-from .._solvers.unrolled import UnrolledDoLSBL
+from .._solvers.unrolled import CONFIG, UnrolledDoLSBL
 from ._scenes import Sample
 
 _MAX_SKIPPED_IN_A_ROW = 50
@@ -76,8 +77,7 @@ class UnrolledTraining(LightningModule):
             a.to(precision.to_complex() if a.is_complex() else precision) for a in sample[:5]
         )
         result = self.network(y, H, noise_var if sample.noise_known else None)
-        nse = row_energy((result.x - x).flatten(-2)) / row_energy(x.flatten(-2))
-        log_nse = (nse + 1e-12).log().mean()
+        log_nse = (nse(result.x, x) + 1e-12).log().mean()
         drift = (result.noise_var / noise_var).log()
         total = gamma.sum(-1, keepdim=True)
         profile = row_energy((result.gamma / total + 1e-8).sqrt() - (gamma / total + 1e-8).sqrt())
@@ -141,14 +141,8 @@ def network_of(checkpoint: Path) -> UnrolledDoLSBL:
         raise ValueError(f"{checkpoint}: no such file")
     try:
         saved = torch.load(checkpoint, map_location="cpu", weights_only=True)
-        options = saved["hyper_parameters"]
+        config = {name: saved["hyper_parameters"][name] for name in CONFIG}
         tensors = {name.removeprefix("network."): a for name, a in saved["state_dict"].items()}
-        network = UnrolledDoLSBL(
-            options["layers"],
-            learn_scalars=options["learn_scalars"],
-            learn_prior=options["learn_prior"],
-        )
-        network.to(tensors["log_tau"].dtype).load_state_dict(tensors)
+        return UnrolledDoLSBL._restore(config, tensors)
     except Exception:  # torch.load raises a dozen types for a broken file
         raise ValueError(f"{checkpoint} is damaged or is not a checkpoint of a training") from None
-    return network

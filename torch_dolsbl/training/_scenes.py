@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._experiments.problems import Values, gaussian_dictionary, normal
+from .._experiments.problems import Values, gaussian_dictionary, normal, steering_dictionary
 from .._files import read_array
 from ._signals import VARIANCES, log_uniform
 
@@ -119,7 +119,7 @@ class Scene:
         N, L = (N, L) if X is None else X.shape[1:]
         real = rng.random() < self.real
         if self.dictionary == "steering":
-            H = np.exp(1j * np.pi * np.arange(M)[:, None] * np.linspace(-1, 1, N, endpoint=False))
+            H = steering_dictionary(M, np.linspace(-1, 1, N, endpoint=False))
         elif H is None:
             H = gaussian_dictionary(rng, (M, N), real)
         real = real and not np.iscomplexobj(H)
