@@ -11,9 +11,9 @@ import torch
 
 from torch_dolsbl import ConvergenceWarning, DoLSBL, UnrolledDoLSBL, doa
 from torch_dolsbl._experiments.cases import CASES, accuracy
-from torch_dolsbl._experiments.problems import EXTENDED_SOURCES, block_sparse, extended_sources
 from torch_dolsbl._experiments.recordings import ROWS, data_folder, recording
-from torch_dolsbl._experiments.scores import kept, leaked, nse_db
+from torch_dolsbl._problems.scores import kept, leaked, nse_db
+from torch_dolsbl._problems.synthetic import EXTENDED_SOURCES, block_sparse, extended_sources
 
 SEED = 2026
 

@@ -9,9 +9,9 @@ from collections import Counter
 import torch
 
 from torch_dolsbl import DoLSBL
-from torch_dolsbl._experiments.problems import block_sparse
+from torch_dolsbl._engine import loop
 from torch_dolsbl._math.dictionary import Dictionary
-from torch_dolsbl._solvers import loop
+from torch_dolsbl._problems.synthetic import block_sparse
 
 PARTS = {
     "Σ: one GEMM, unpacked": (Dictionary, "covariance"),

@@ -14,8 +14,8 @@ import torch
 from matplotlib.figure import Figure
 
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
-from torch_dolsbl._experiments.problems import block_sparse
-from torch_dolsbl._experiments.scores import nse_db, oracle
+from torch_dolsbl._problems.scores import nse_db, oracle
+from torch_dolsbl._problems.synthetic import block_sparse
 
 try:
     from sklearn.linear_model import ARDRegression, MultiTaskLassoCV

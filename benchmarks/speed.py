@@ -5,7 +5,7 @@ from .timing import fastest, print_table  # isort: skip
 import torch
 
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
-from torch_dolsbl._experiments.problems import block_sparse
+from torch_dolsbl._problems.synthetic import block_sparse
 
 from .references import algorithm_1, mackay_sbl
 

@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.references import covariance, energy
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
-from torch_dolsbl._experiments.problems import block_sparse
+from torch_dolsbl._problems.synthetic import block_sparse
 from torch_dolsbl.baselines import PCSBL, SBL, AdaptiveTVSBL, EMDoLTVSBL
 
 OURS = {"fixed": DoLSBL, "unrolled": UnrolledDoLSBL.pretrained}

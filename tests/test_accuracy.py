@@ -8,9 +8,9 @@ from helpers import BASELINES, OURS, median, relative_error, small
 from benchmarks.references import covariance, energy, posterior_mean
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._experiments.cases import CASES
-from torch_dolsbl._experiments.problems import block_sparse, extended_sources
 from torch_dolsbl._experiments.recordings import recording
-from torch_dolsbl._experiments.scores import f1, f1_strongest, kept, leaked, nse_db, oracle
+from torch_dolsbl._problems.scores import f1, f1_strongest, kept, leaked, nse_db, oracle
+from torch_dolsbl._problems.synthetic import block_sparse, extended_sources
 from torch_dolsbl.baselines import SBL
 
 

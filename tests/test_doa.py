@@ -7,8 +7,8 @@ from scipy.io import loadmat, wavfile
 from scipy.signal import fftconvolve
 
 from torch_dolsbl import DoLSBL, doa
-from torch_dolsbl._experiments.problems import EXTENDED_SOURCES, extended_sources, normal
-from torch_dolsbl._experiments.scores import kept, leaked
+from torch_dolsbl._problems.scores import kept, leaked
+from torch_dolsbl._problems.synthetic import EXTENDED_SOURCES, extended_sources, normal
 from torch_dolsbl.doa import _stft
 
 ROOM = {7: -22.2, 8: -1.6, 9: 19.7}

@@ -8,11 +8,11 @@ from scipy.optimize import lsq_linear
 
 from benchmarks.references import algorithm_1, covariance, energy, mackay_sbl, posterior_mean
 from torch_dolsbl import DoLSBL
-from torch_dolsbl._experiments.problems import block_sparse
 from torch_dolsbl._math.cost import energies, misfit, surrogate
 from torch_dolsbl._math.dictionary import Dictionary
 from torch_dolsbl._math.differences import Differences
 from torch_dolsbl._math.posterior import Model, infer
+from torch_dolsbl._problems.synthetic import block_sparse
 
 
 def model_of(trials, table=False):

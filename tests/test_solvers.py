@@ -11,7 +11,7 @@ from torch.utils import _pytree
 
 from benchmarks.references import covariance, posterior_mean
 from torch_dolsbl import ConvergenceWarning, DoLSBL, Result, UnrolledDoLSBL
-from torch_dolsbl._solvers import loop
+from torch_dolsbl._engine import loop
 
 
 @pytest.mark.parametrize("size", [(14, 36, 3), (30, 12, 2), (8, 20, 25), (25, 10, 40)])
@@ -182,5 +182,5 @@ def test_the_result_is_an_immutable_pytree():
 
 def test_the_import_is_light():
     heavy = "{'lightning', 'scipy', 'matplotlib', 'h5py', 'jsonargparse'}"
-    code = f"import sys, torch_dolsbl; print(*{heavy} & set(sys.modules))"
+    code = f"import sys; from torch_dolsbl import *; print(*{heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ._solvers import checks
-from ._solvers.checks import Array
+from ._engine import checks
+from ._engine.checks import Array
 from ._solvers.fixed import DoLSBL
 
 

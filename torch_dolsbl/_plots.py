@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ._atomic import atomic
-from ._solvers.result import Result
-from ._solvers.unrolled import UnrolledDoLSBL
+from ._engine.result import Result
+from ._network.unrolled import UnrolledDoLSBL
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from torch_dolsbl._cli.options import Parser, network
+from torch_dolsbl._engine import checks
 from torch_dolsbl._experiments.cases import accuracy
 from torch_dolsbl._experiments.methods import markdown
-from torch_dolsbl._solvers import checks
 
 
 def evaluate(argv: Sequence[str]) -> None:

@@ -4,10 +4,10 @@ import time
 from argparse import Namespace
 from pathlib import Path
 
-from .._experiments.problems import block_sparse
-from .._experiments.scores import f1, nse_db, oracle
+from .._engine.result import Result
+from .._problems.scores import f1, nse_db, oracle
+from .._problems.synthetic import block_sparse
 from .._solvers.fixed import DoLSBL
-from .._solvers.result import Result
 from .options import PLOT_SUFFIXES, AddCommand, file_ending, guard
 
 

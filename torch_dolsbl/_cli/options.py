@@ -9,9 +9,9 @@ from typing import Any, NoReturn, TypeAlias
 
 from tqdm import tqdm
 
+from .._engine import loop
 from .._files import DEFAULT_LIMIT, check_outputs, path_of
-from .._solvers import loop
-from .._solvers.unrolled import UnrolledDoLSBL
+from .._network.unrolled import UnrolledDoLSBL
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 

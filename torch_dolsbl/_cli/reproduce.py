@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from .._solvers import checks
+from .._engine import checks
 from .options import AddCommand, guard
 
 

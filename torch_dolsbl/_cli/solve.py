@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._engine.batch import Batch
+from .._engine.loop import Solver
+from .._engine.result import Result
 from .._files import RESULT_SUFFIXES, read_array, require_memory, write_arrays
 from .._math.differences import Differences
-from .._solvers.batch import Batch
 from .._solvers.fixed import DoLSBL
-from .._solvers.loop import Solver
-from .._solvers.result import Result
 from .._solvers.tuning import presets
 from .options import AddCommand, add_shared, file_ending, guard, network, numbers, progress
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from .problems import Trials, block_sparse, extended_sources
+from .._problems.scores import f1, f1_strongest, nse_db, oracle
+from .._problems.synthetic import Trials, block_sparse, extended_sources
 from .recordings import ROWS, data_folder, recording
-from .scores import f1, f1_strongest, nse_db, oracle
 
 CASES: dict[str, dict[str, Any]] = {
     **{f"{snr} dB": {"snr_db": snr} for snr in (5, 10, 15, 20, 25, 30)},

@@ -9,11 +9,11 @@ from tqdm import tqdm
 
 from .. import _plots
 from .._math.linalg import row_energy
+from .._problems.scores import f1_strongest, kept, leaked
+from .._problems.synthetic import EXTENDED_SOURCES, extended_sources, sine_grid
 from .._solvers.fixed import DoLSBL
 from ..doa._locate import default_solver
 from .methods import Method, Row, markdown, methods, write_csv, write_text
-from .problems import EXTENDED_SOURCES, extended_sources, sine_grid
-from .scores import f1_strongest, kept, leaked
 
 TRIALS = 20
 

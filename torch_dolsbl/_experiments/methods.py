@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from .._atomic import atomic
+from .._engine.result import ConvergenceWarning, Result
+from .._network.unrolled import UnrolledDoLSBL
+from .._problems.synthetic import Trials
 from .._solvers.fixed import DoLSBL
-from .._solvers.result import ConvergenceWarning, Result
-from .._solvers.unrolled import UnrolledDoLSBL
 from ..baselines import PCSBL, SBL, AdaptiveTVSBL, EMDoLTVSBL
-from .problems import Trials
 
 Row = dict[str, Any]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._files import read_array, read_wav
-from .problems import Trials, Values, gaussian_dictionary, measure
+from .._problems.synthetic import Trials, Values, gaussian_dictionary, measure
 
 ROWS = {"guitar": 80, "ecg": 100, "camera": 100}
 

@@ -9,9 +9,9 @@ from tqdm import tqdm
 
 from .. import _plots
 from .._math.linalg import row_energy
+from .._problems.scores import f1, f1_strongest, nse_db, oracle
+from .._problems.synthetic import Trials, block_sparse
 from .methods import Row, markdown, methods, write_csv, write_text
-from .problems import Trials, block_sparse
-from .scores import f1, f1_strongest, nse_db, oracle
 
 SNRS_DB = (5, 10, 15, 20, 25, 30)
 TRIALS = 16

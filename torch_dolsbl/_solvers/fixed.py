@@ -6,15 +6,16 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._engine import checks
+from .._engine.batch import Batch
+from .._engine.checks import Array, Scalars
+from .._engine.loop import Solver, full_precision, without_graph
+from .._engine.problem import Problem, compress
 from .._math.differences import Differences
 from .._math.posterior import Posterior
 from .._math.step import State, fast_step
-from . import checks, tuning
-from .batch import Batch
-from .checks import Array, Scalars
-from .loop import Solver, full_precision, without_graph
+from . import tuning
 from .paper import Algorithm1
-from .problem import Problem, compress
 from .schedule import LENGTH, RAMP, ramp, setting, start
 
 

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
+from .._engine import checks
+from .._engine.batch import Batch
+from .._engine.loop import Solver
+from .._engine.problem import Problem
 from .._math.cost import energies
 from .._math.differences import Differences
 from .._math.exact import Subproblem, minimize
 from .._math.posterior import Posterior, infer
 from .._math.step import State, shrink
-from . import checks
-from .batch import Batch
-from .loop import Solver
-from .problem import Problem
 
 
 class Algorithm1(Solver):

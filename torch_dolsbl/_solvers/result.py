@@ -1,28 +1,5 @@
-"""What every solver returns."""
+"""Where the pickles of release 0.1.0 look for these classes."""
 
-from typing import NamedTuple
+from .._engine.result import ConvergenceWarning, Result
 
-from torch import Tensor
-
-
-class Result(NamedTuple):
-    """The solution of each problem in a batch, in the caller's units."""
-
-    x: Tensor
-    """Posterior mean: (..., N, L), or (..., N) if y was a vector."""
-    x_var: Tensor
-    """Posterior variance of each row's entries: (..., N)."""
-    gamma: Tensor
-    """Prior variances: (..., N)."""
-    noise_var: Tensor
-    """Noise variance, estimated or as given: (...)."""
-    support: Tensor
-    """Rows judged active: (..., N), bool."""
-    n_iter: Tensor
-    """Iterations run: (...)."""
-    converged: Tensor
-    """Whether the stopping test was met: (...), bool. False where no test runs, as at ``tol=0``."""
-
-
-class ConvergenceWarning(UserWarning):
-    """Some problem reached ``max_iter`` before it met the stopping test."""
+__all__ = ["ConvergenceWarning", "Result"]

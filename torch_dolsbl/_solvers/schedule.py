@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
+from .._engine.problem import Problem
 from .._math.differences import Differences
 from .._math.step import Penalty, Setting, State
-from .problem import Problem
 
 RAMP = 12
 """Iterations until the cost has its final weights."""

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from .._engine.batch import Batch
+from .._engine.loop import Solver
+from .._engine.problem import Problem
 from .._math.posterior import Posterior
 from .._math.step import State, bounded
-from .._solvers.batch import Batch
-from .._solvers.loop import Solver
-from .._solvers.problem import Problem
 
 
 def second_moment(posterior: Posterior, snapshots: int) -> Tensor:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from .._engine import checks
+from .._engine.problem import Problem
 from .._math.posterior import Posterior
 from .._math.step import State, bounded
-from .._solvers import checks
-from .._solvers.problem import Problem
 from ._em import EM, second_moment
 
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._solvers import checks
-from .._solvers.checks import Array, Scalars
+from .._engine import checks
+from .._engine.checks import Array, Scalars
 
 _HALF_WAVELENGTH = 0.5 * (1 + 1e-6)
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._engine import checks
+from .._engine.checks import Array
 from .._math.dictionary import Dictionary
 from .._math.linalg import row_energy
 from .._math.posterior import Model
-from .._solvers import checks
-from .._solvers.checks import Array
 from .._solvers.fixed import DoLSBL
 from . import _geometry as geometry
 from . import _sources as sources

@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._solvers import checks
+from .._engine import checks
 from ._scenes import Sample, Scene
 
 _TRAIN, _VALIDATE, _TEST = range(3)

@@ -8,10 +8,10 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from .._experiments.scores import nse
+from .._engine import checks
 from .._math.linalg import row_energy
-from .._solvers import checks
-from .._solvers.unrolled import CONFIG, UnrolledDoLSBL
+from .._network.unrolled import CONFIG, UnrolledDoLSBL
+from .._problems.scores import nse
 from ._scenes import Sample
 
 _MAX_SKIPPED_IN_A_ROW = 50

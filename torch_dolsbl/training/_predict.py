@@ -10,10 +10,10 @@ from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from .._solvers import checks
-from .._solvers.batch import Batch
-from .._solvers.checks import Array, Scalars
-from .._solvers.result import Result
+from .._engine import checks
+from .._engine.batch import Batch
+from .._engine.checks import Array, Scalars
+from .._engine.result import Result
 
 
 class _Prediction(LightningModule):

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._experiments.problems import Values, gaussian_dictionary, normal, steering_dictionary
 from .._files import read_array
+from .._problems.synthetic import Values, gaussian_dictionary, normal, steering_dictionary
 from ._signals import VARIANCES, log_uniform
 
 DICTIONARIES = ("gaussian", "steering")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._experiments.problems import Values, place_runs
+from .._problems.synthetic import Values, place_runs
 
 Size = tuple[int, int, int]
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._math.linalg import row_energy
-from .problems import Trials
+from .synthetic import Trials
 
 
 def nse(estimate: Tensor, truth: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The posterior of X for given variances, computed in the way that suits H."""

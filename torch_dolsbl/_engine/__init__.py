@@ -1,0 +1,1 @@
+"""What every solver shares: checks, scaling, chunks, the one loop and the result."""

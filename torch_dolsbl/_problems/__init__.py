@@ -1,0 +1,1 @@
+"""Seeded random problems, and the scores of an estimate."""
