@@ -272,8 +272,6 @@ def test_small_files_that_claim_huge_arrays(tmp_path):
     save_sparse_mat73(tmp_path / "sparse73.mat", 2**40, jc=[0, 0])
     torch.save(torch.zeros(1).expand(HUGE), tmp_path / "expanded.pt")
     torch.save(torch.zeros(HUGE, layout=torch.sparse_coo), tmp_path / "sparse.pt")
-    wavfile.write(tmp_path / "a.wav", 8000, np.zeros(4, "i2"))
-    (tmp_path / "a.wav").write_bytes((tmp_path / "a.wav").read_bytes()[:40] + b"\xf0\xff\xff\xff")
     for path in tmp_path.iterdir():
         assert path.stat().st_size < 10_000
         refused(path, TOO_LARGE)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +11,11 @@ from typing import Any, NoReturn, TypeAlias
 from tqdm import tqdm
 
 from .._engine import loop
-from .._files import DEFAULT_LIMIT, check_outputs, path_of
+from .._files import DEFAULT_LIMIT, Columns, check_outputs, path_of
 from .._network.unrolled import UnrolledDoLSBL
 
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
+PAIRS = ("re,im", "im,re", "mag,deg", "mag,rad", "db,deg", "db,rad", "none")
 
 
 class Parser(argparse.ArgumentParser):
@@ -84,6 +86,43 @@ def add_shared(parser: Parser, default_tau: str) -> None:
         metavar="GB",
         help=f"refuse what needs more memory than this (default: {DEFAULT_LIMIT >> 30})",
     )
+
+
+def add_columns(parser: Parser, suffix: str = "", of: str = "the table") -> None:
+    """The flags that say how to read a table. Those of a second file end in `suffix`."""
+    group = parser.add_argument_group(f"columns of {of}")
+    group.add_argument(
+        f"--columns{suffix}",
+        metavar="LIST",
+        help="read these, in this order, by name or counted from 0: re,im or 2,1 or 1: or all",
+    )
+    group.add_argument(
+        f"--pair{suffix}",
+        choices=PAIRS,
+        metavar="HOW",
+        help=f"each two columns are one complex column: {' | '.join(PAIRS)}",
+    )
+    if not suffix:
+        group.add_argument(
+            "--comma",
+            choices=("decimal", "separator", "thousands"),
+            help="what the comma in 1,234 is, where a text file leaves it open",
+        )
+        group.add_argument(
+            "--first-row",
+            choices=("labels", "data"),
+            help="what a first row 0,1,2,... is, where a table leaves it open",
+        )
+
+
+def columns(args: argparse.Namespace, suffix: str = "") -> Columns:
+    keep, pair = (getattr(args, name + suffix.replace("-", "_")) for name in ("columns", "pair"))
+    return Columns(keep, pair, args.comma, args.first_row, flag_suffix=suffix)
+
+
+def say(kind: str, message: object) -> None:
+    """One line on stderr."""
+    print(f"dolsbl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
 def network(weights: str) -> UnrolledDoLSBL:

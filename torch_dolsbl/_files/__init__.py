@@ -3,15 +3,23 @@
 Whatever a user can get wrong raises a ValueError of one line: the file, the cause, the cure.
 """
 
+from .content import Columns, Loaded
 from .memory import DEFAULT_LIMIT, require_memory
 from .output import RESULT_SUFFIXES, check_outputs, write_arrays
-from .read import read_array, read_wav
+from .read import load, read_array
 from .source import path_of
+from .wav import Wav, is_recording, open_wav, read_wav
 
 __all__ = [
     "DEFAULT_LIMIT",
     "RESULT_SUFFIXES",
+    "Columns",
+    "Loaded",
+    "Wav",
     "check_outputs",
+    "is_recording",
+    "load",
+    "open_wav",
     "path_of",
     "read_array",
     "read_wav",

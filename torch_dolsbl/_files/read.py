@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from .content import Columns, Loaded
 from .errors import Refusal, reading
 from .matlab5 import read_mat5
 from .matlab73 import read_mat73
@@ -14,7 +15,7 @@ from .npy import read_npy, read_npz
 from .pt import read_pt
 from .source import Source
 from .text import read_text
-from .wav import is_wav, read_samples
+from .wav import inspect, is_sound
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".wav")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -31,10 +32,8 @@ def read_array(spec: str, limit: int = DEFAULT_LIMIT) -> np.ndarray:
         return np.require(array, working_dtype(array.dtype), ["C", "W", "E"])
 
 
-def read_wav(path: str, limit: int = DEFAULT_LIMIT) -> tuple[np.ndarray, int]:
-    """Read (channels, samples) in float32, with full scale at 1, and the sample rate."""
-    with reading(Path(path)):
-        return read_samples(Path(path), limit)
+def load(spec: str, limit: int = DEFAULT_LIMIT, columns: Columns | None = None) -> Loaded:
+    return Loaded(read_array(spec, limit), spec)
 
 
 def _reader_for(path: Path) -> Callable[[Source, int], np.ndarray]:
@@ -46,7 +45,7 @@ def _reader_for(path: Path) -> Callable[[Source, int], np.ndarray]:
         with zipfile.ZipFile(path) as archive:
             from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
         return read_pt if from_torch else read_npz
-    if is_wav(head):
+    if is_sound(head):
         return _read_wav_array
     if _HDF5 in (head[:8], head[512:]):
         return read_mat73
@@ -69,4 +68,6 @@ def _reader_for(path: Path) -> Callable[[Source, int], np.ndarray]:
 
 def _read_wav_array(source: Source, limit: int) -> np.ndarray:
     source.require_unnamed()
-    return read_samples(source.path, limit)[0]
+    wav = inspect(source.path)
+    require_array((wav.channels, wav.frames), np.dtype(np.float32), limit)
+    return wav.samples(0, wav.frames)
