@@ -10,10 +10,24 @@ import torch
 from torch import Tensor
 
 from .._files import read_array
-from .._problems.synthetic import Values, gaussian_dictionary, normal, steering_dictionary
-from ._signals import VARIANCES, log_uniform
+from .._problems.synthetic import Values, normal
+from . import _dictionaries, _signals
+from ._dictionaries import DICTIONARIES
+from ._signals import VARIANCES, correlate, log_uniform
 
-DICTIONARIES = ("gaussian", "steering")
+_LIMITS = {
+    "rows": (1, math.inf),
+    "columns": (1, math.inf),
+    "snapshots": (1, math.inf),
+    "snr_db": (-math.inf, math.inf),
+    "active": (0, math.inf),
+    "row_correlation": (-1, 1),
+    "snapshot_correlation": (-1, 1),
+    "condition": (1, math.inf),
+    "oversampling": (1, math.inf),
+    "width": (0.1, math.inf),
+}
+"""What each range must lie within."""
 
 
 class Sample(NamedTuple):
@@ -26,6 +40,13 @@ class Sample(NamedTuple):
     noise_var: Tensor
     noise_known: bool
 
+    def at(self, precision: torch.dtype) -> "Sample":
+        """In this real dtype, or its complex twin."""
+        y, H, x, gamma, noise_var = (
+            a.to(precision.to_complex() if a.is_complex() else precision) for a in self[:5]
+        )
+        return Sample(y, H, x, gamma, noise_var, self.noise_known)
+
 
 @cache
 def _load(name: str, spec: str, ndims: tuple[int, ...], layout: str) -> Values:
@@ -37,7 +58,7 @@ def _load(name: str, spec: str, ndims: tuple[int, ...], layout: str) -> Values:
     return array
 
 
-def _signals(spec: str) -> Values:
+def _stored(spec: str) -> Values:
     X = _load("signal", spec, (2, 3), "(examples, N) or (examples, N, L)")
     return X.reshape(*X.shape[:2], -1)
 
@@ -45,7 +66,7 @@ def _signals(spec: str) -> Values:
 @cache
 def _examples(spec: str, split: int) -> Values:
     """Which X of a file a split draws from: the first 80% train, then 10% validate, 10% test."""
-    usable = np.flatnonzero(_signals(spec).any(axis=(1, 2)))
+    usable = np.flatnonzero(_stored(spec).any(axis=(1, 2)))
     if len(usable) < 3:
         raise ValueError(f"signal {spec} needs 3 examples that are not zero, has {len(usable)}")
     tenth = max(1, len(usable) // 10)
@@ -57,8 +78,10 @@ class Scene:
     """A family of problems. Each range is ``[least, most]``; sizes are drawn on a log scale.
 
     Args:
-        signal: ``blocks``, ``smooth``, ``sources``, or a file of X, (examples, N[, L]).
-        dictionary: ``gaussian``, ``steering``, or a file of H, (M, N).
+        signal: ``blocks``, ``long_blocks``, ``smooth``, ``sources``, ``noise`` for none at all, or
+            a file of X, (examples, N[, L]).
+        dictionary: ``gaussian``, ``steering``, ``ill_conditioned``, ``fourier``, ``blur``,
+            ``convolution``, ``binary``, or a file of H, (M, N).
         rows: M. A file of H sets it.
         columns: N. A file of H or X sets it.
         snapshots: L. A file of X sets it.
@@ -67,6 +90,13 @@ class Scene:
         real: the share of batches that are real, unless H or X is complex by nature.
         noise_known: the share of batches in which the network is told the noise variance.
         weight: how often this scene is drawn, relative to the others.
+        active: for ``blocks`` and ``long_blocks``, the number of active rows over M.
+        row_correlation: of neighbouring rows' amplitudes; near 1 they are smooth.
+        snapshot_correlation: of successive snapshots; near 1 they are alike, and at 1 equal.
+        condition: for ``ill_conditioned``, the condition number.
+        oversampling: for ``fourier``, the columns in one cell of the band's resolution.
+        width: for ``blur`` and ``convolution``, the pulse's standard deviation in samples.
+        dictionary_seed: draws the same dictionary, and its size, for every batch.
     """
 
     signal: str = "blocks"
@@ -79,18 +109,29 @@ class Scene:
     real: float = 0.0
     noise_known: float = 0.0
     weight: float = 1.0
+    active: tuple[float, float] | None = None
+    row_correlation: tuple[float, float] = (0.0, 0.0)
+    snapshot_correlation: tuple[float, float] = (0.0, 0.0)
+    condition: tuple[float, float] = (10.0, 3000.0)
+    oversampling: tuple[float, float] = (1.0, 4.0)
+    width: tuple[float, float] = (0.7, 2.5)
+    dictionary_seed: int | None = None
 
     def __post_init__(self) -> None:
-        for name in "rows", "columns", "snapshots", "snr_db":
-            least, most = getattr(self, name)
-            if not (-math.inf if name == "snr_db" else 0) < least <= most < math.inf:
-                raise ValueError(f"{name} must be a range [least, most], got {[least, most]}")
+        for name, (low, high) in _LIMITS.items():
+            least, most = given = getattr(self, name) or (low, low)
+            if not (low <= least <= most <= high and math.isfinite(most - least)):
+                raise ValueError(
+                    f"{name} must be a range [least, most] within [{low}, {high}], got {[*given]}"
+                )
+        if self.dictionary_seed is not None and self.dictionary_seed < 0:
+            raise ValueError(f"dictionary_seed must not be negative, got {self.dictionary_seed}")
         for name in "real", "noise_known":
             if not 0 <= getattr(self, name) <= 1:
                 raise ValueError(f"{name} must be between 0 and 1, got {getattr(self, name)}")
         if not 0 < self.weight < math.inf:
             raise ValueError(f"weight must be positive, got {self.weight}")
-        for name, known in ("signal", tuple(VARIANCES)), ("dictionary", DICTIONARIES):
+        for name, known in ("signal", tuple(VARIANCES)), ("dictionary", tuple(DICTIONARIES)):
             value = getattr(self, name)
             if value not in known and "." not in value:
                 raise ValueError(f"{name} must be one of {known} or a file, got {value!r}")
@@ -109,25 +150,35 @@ class Scene:
         return _load("dictionary", self.dictionary, (2,), "(M, N)")
 
     def _own_X(self) -> Values | None:
-        return None if self.signal in VARIANCES else _signals(self.signal)
+        return None if self.signal in VARIANCES else _stored(self.signal)
+
+    def _dictionary(self, rng: np.random.Generator) -> tuple[Values, int, bool]:
+        """H, with L and whether the batch is real."""
+        H, X = self._own_H(), self._own_X()
+        own = rng if self.dictionary_seed is None else np.random.default_rng(self.dictionary_seed)
+        M, N = (round(log_uniform(own, *r)) for r in (self.rows, self.columns))
+        L = round(log_uniform(rng, *self.snapshots))
+        N, L = (N, L) if X is None else X.shape[1:]
+        real = own.random() < self.real
+        if H is None:
+            asked = _dictionaries.Request(M, N, real, self.condition, self.oversampling, self.width)
+            H = DICTIONARIES[self.dictionary](own, asked)
+        return H, L, real and not np.iscomplexobj(H)
 
     def draw(self, rng: np.random.Generator, size: int, split: int) -> Sample:
         """A batch of ``size`` problems, in double precision."""
-        H, X = self._own_H(), self._own_X()
-        M, N, L = (round(log_uniform(rng, *r)) for r in (self.rows, self.columns, self.snapshots))
-        M, N = (M, N) if H is None else H.shape
-        N, L = (N, L) if X is None else X.shape[1:]
-        real = rng.random() < self.real
-        if self.dictionary == "steering":
-            H = steering_dictionary(M, np.linspace(-1, 1, N, endpoint=False))
-        elif H is None:
-            H = gaussian_dictionary(rng, (M, N), real)
-        real = real and not np.iscomplexobj(H)
-
+        (H, L, real), X = self._dictionary(rng), self._own_X()
         if X is None:
-            draw = VARIANCES[self.signal]
-            gamma = np.stack([draw(rng, (M, N, L), self.runs) for _ in range(size)])
-            x = normal(rng, (size, N, L), real) * np.sqrt(gamma)[..., None]
+            M, N = H.shape
+            asked = _signals.Request(M, N, L, self.runs, self.active)
+            gamma = np.stack([VARIANCES[self.signal](rng, asked) for _ in range(size)])
+            x = normal(rng, (size, N, L), real)
+            for axis, correlation in enumerate(
+                (self.row_correlation, self.snapshot_correlation), 1
+            ):
+                if any(correlation):
+                    x = correlate(x, axis, rng.uniform(*correlation, size))
+            x = x * np.sqrt(gamma)[..., None]
         else:
             x = X[rng.choice(_examples(self.signal, split), size)]
             gamma = np.mean(np.abs(x) ** 2, axis=-1)
@@ -135,7 +186,7 @@ class Scene:
         H, x = H.astype(dtype), x.astype(dtype)
         clean = H @ x
         power = np.mean(np.abs(clean) ** 2, axis=(1, 2))
-        noise_var = power * 10 ** (-rng.uniform(*self.snr_db, size) / 10)
+        noise_var = np.where(power > 0, power * 10 ** (-rng.uniform(*self.snr_db, size) / 10), 1)
         noise = normal(rng, clean.shape, np.isrealobj(clean)) * np.sqrt(noise_var)[:, None, None]
         y_, H_, x_, gamma_, noise_var_ = map(torch.tensor, (clean + noise, H, x, gamma, noise_var))
         return Sample(y_, H_, x_, gamma_, noise_var_, bool(rng.random() < self.noise_known))
