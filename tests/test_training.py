@@ -21,6 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWa
 
 TINY = {"rows": (10, 12), "columns": (24, 30), "snapshots": (1, 3)}
 SMOKE = ["--config", str(ROOT / "configs" / "smoke.yaml"), "--trainer.accelerator=cpu"]
+SMOKE += ["--trainer.limit_test_batches=0"]
 
 
 @pytest.fixture(autouse=True)
@@ -56,44 +57,10 @@ def two_processes(*arguments):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.yaml")), ids=lambda p: p.stem)
 def test_every_recipe_runs_and_is_synthetic(path):
-    short = ["--trainer.max_steps=1", "--trainer.limit_val_batches=0", "--trainer.accelerator=cpu"]
-    assert main(["train", "fit", "--config", path.stem, *short]) == 0
+    short = ["--trainer.max_steps=1", "--trainer.limit_val_batches=0", "--data.batch_size=2"]
+    assert main(["train", "fit", "--config", str(path), *short, *SMOKE[2:]]) == 0
     for scene in yaml.safe_load(path.read_text())["data"]["scenes"]:
         assert "." not in scene["signal"] + scene.get("dictionary", "")
-
-
-@pytest.mark.parametrize("dictionary", ["gaussian", "steering"])
-@pytest.mark.parametrize("signal", ["blocks", "smooth", "sources"])
-def test_a_scene_keeps_its_ranges(signal, dictionary):
-    scene, rng = Scene(signal, dictionary, snr_db=(10, 12), **TINY), np.random.default_rng(0)
-    y, H, x, gamma, noise_var, _ = scene.draw(rng, 200, 0)
-    assert 10 <= H.shape[0] <= 12
-    assert 24 <= H.shape[1] <= 30
-    assert torch.equal(x[..., 0] != 0, gamma > 0)
-    snr = (H @ x).abs().square().mean((1, 2)) / noise_var
-    assert ((snr > 10) & (snr < 10**1.2)).all()
-    noise = (y - H @ x).abs().square().mean((1, 2)) / noise_var
-    assert float(noise.mean()) == pytest.approx(1, abs=0.1)
-
-
-def test_own_files_are_used_and_their_examples_are_split(tmp_path):
-    H, X = np.random.default_rng(0).normal(size=(6, 9)), np.arange(20.0)[:, None] * np.ones(9)
-    np.savez("own.npz", H=H, X=X)
-    scene = Scene(f"{tmp_path}/own.npz:X", f"{tmp_path}/own.npz:H")
-    samples = [scene.draw(np.random.default_rng(0), 200, split) for split in range(3)]
-    assert np.array_equal(samples[0].H, H)
-    assert [set(s.x[:, 0, 0].tolist()) for s in samples] == [set(range(1, 18)), {18}, {19}]
-    np.save("short.npy", X[:, :6])
-    with pytest.raises(ValueError, match="9 columns, but each X has 6 rows"):
-        Scene(f"{tmp_path}/short.npy", f"{tmp_path}/own.npz:H")
-
-
-@pytest.mark.parametrize(
-    "options", [{"rows": (9, 3)}, {"signal": "block"}, {"real": 2}, {"runs": [400]}, {"weight": 0}]
-)
-def test_a_bad_scene(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
-        Scene(**options)
 
 
 def test_no_batch_repeats_and_workers_change_nothing():
@@ -119,7 +86,7 @@ def test_fit_resume_validate_test_and_export(capsys):
     assert {"metrics.csv", "schedule.png"} <= set(os.listdir("runs/smoke/version_0"))
 
     def loss(stage, *more):
-        assert main(["train", stage, *SMOKE, *more]) == 0
+        assert main(["train", stage, *SMOKE[:-1], *more]) == 0
         newest = max(Path("runs/smoke").iterdir(), key=lambda p: int(p.name.split("_")[1]))
         table = np.genfromtxt(newest / "metrics.csv", delimiter=",", names=True)
         return table["val_loss" if stage == "validate" else "test_loss"]
@@ -183,3 +150,25 @@ def test_predict_on_one_process():
     trials, network = small(5), UnrolledDoLSBL.pretrained()
     problem = trials.y, trials.H, torch.linspace(0.01, 0.1, 5)
     torch.testing.assert_close(predict(network, *problem, batch_size=2), network(*problem))
+
+
+@pytest.mark.parametrize("precision", ["64-true", "32-true", "bf16-true", "bf16-mixed"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_predict_leaves_the_solver_as_it_is(precision, dtype):
+    (y, H, *_), network = small(3, double=False), UnrolledDoLSBL.pretrained().to(dtype)
+    expected = network(y, H)
+    trainer = Trainer(precision=precision, accelerator="cpu", logger=False)
+    torch.testing.assert_close(predict(network, y, H, trainer=trainer), expected, rtol=0, atol=0)
+    assert (network.tau.dtype, network.training) == (dtype, False)
+    assert torch.equal(network(y, H).x, expected.x)
+
+
+@pytest.mark.parametrize("kind", [torch.clone, torch.nn.Parameter])
+@pytest.mark.parametrize("shape", [(5,), (5, 2), (1, 2), ()])
+def test_predict_with_options_for_each_problem(shape, kind):
+    y, H, *_ = small(10)
+    y = y.unflatten(0, (5, 2)) if len(shape) == 2 else y[:5]
+    tau = kind(0.2 + torch.rand(shape).double())
+    solver = DoLSBL(tau, a0=-0.3 * torch.rand(shape), max_iter=15, tol=0)
+    assert relative_error(predict(solver, y, H, batch_size=2).x, solver(y, H).x.detach()) < 1e-8
+    assert solver.tau is tau

@@ -5,45 +5,26 @@ from argparse import ArgumentError
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.cli import LightningCLI
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from .._network.unrolled import CONFIG
+from . import _recipe
+from ._callbacks import TERMINATED, Ending, ScheduleFigure
 from ._data import SyntheticData
+from ._devices import working_accelerator
 from ._module import UnrolledTraining, network_of
 
-_EXAMPLE = "example: dolsbl train fit --config smoke --trainer.max_steps 100"
 _EXPECTED_WARNINGS = (
     ".*LightningCLI's args parameter",
     ".*does not have many workers",  # batches are cheap next to a step
     ".*checkpoint that ended before the epoch ended",  # the sampler resumes from the step
     ".*isinstance.treespec, LeafSpec",
+    ".*GPU available but not used",  # also said of MPS, which cannot be used
 )
-
-
-class _ScheduleFigure(Callback):
-    """Keeps ``schedule.png``, tau and rho by layer, up to date beside the logs."""
-
-    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self.on_train_end(trainer, module)
-
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        from .. import _plots
-
-        folder = trainer.log_dir  # every rank must ask: it is broadcast
-        if trainer.is_global_zero and folder and isinstance(module, UnrolledTraining):
-            Path(folder).mkdir(parents=True, exist_ok=True)
-            _plots.save(_plots.schedule(module.network), Path(folder) / "schedule.png")
-
-
-class _FinalCheckpoint(Callback):
-    """Makes ``last.ckpt`` the last step, also when that falls between two periodic checkpoints."""
-
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
-        folder = getattr(trainer.checkpoint_callback, "dirpath", None)
-        if folder:
-            trainer.save_checkpoint(Path(folder) / "last.ckpt", weights_only=False)
 
 
 class _CLI(LightningCLI):
@@ -51,33 +32,57 @@ class _CLI(LightningCLI):
     def subcommands() -> dict[str, set[str]]:
         return {k: v for k, v in LightningCLI.subcommands().items() if k != "predict"}
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        # Next, LightningCLI writes a checkpoint's options over all of the model's.
+        self.asked: dict[str, Any] = {}
+        command = self.config.subcommand
+        if self.config[command].ckpt_path:
+            self.asked = dict(parser.parse_args(args, defaults=False)[command].get("model", {}))
 
-def _recipe(argument: str) -> str:
-    """A bare name such as ``smoke`` stands for the recipe of that name in the package."""
-    package = Path(__file__).parent.parent
-    for folder in package / "_recipes", package.parent / "configs":
-        if argument.isidentifier() and (folder / f"{argument}.yaml").is_file():
-            return str(folder / f"{argument}.yaml")
-    return argument
+    def before_instantiate_classes(self) -> None:
+        config = self.config[self.config.subcommand]
+        if config.trainer.accelerator == "auto":
+            config.trainer.accelerator = working_accelerator()
+        if config.ckpt_path and Path(config.ckpt_path).is_file():
+            self._reconcile(config.model)
+
+    def _reconcile(self, saved: Any) -> None:
+        """Apply the options that were asked for over the checkpoint's, or refuse them."""
+        saved.start_from = None  # the checkpoint holds every weight
+        for name, value in self.asked.items():
+            if name == "start_from" or saved[name] == value:
+                continue
+            clash = f"model.{name} is {value}, but {saved[name]} in the checkpoint"
+            if name not in CONFIG:
+                warnings.warn(f"{clash}; going on with {value}", stacklevel=1)
+                saved[name] = value
+            elif self.subcommand == "fit":
+                cure = f"set it to {saved[name]}, or start afresh without --ckpt_path"
+                raise ValueError(f"{clash}, whose weights fix it; {cure}")
+            else:
+                warnings.warn(f"{clash}, whose network is the one scored", stacklevel=1)
 
 
 def _arguments(argv: Sequence[str]) -> list[str]:
     """Resolve recipes, refuse a bad checkpoint at once, and never unpickle one."""
-    args: list[str] = []
+    words: list[str] = []
     for arg in argv:
-        args += arg.split("=", 1) if arg.startswith(("--config=", "--ckpt_path=")) else [arg]
-    for index, (option, value) in enumerate(pairwise(args), 1):
-        if option in ("--config", "-c"):
-            args[index] = _recipe(value)
-        elif option == "--ckpt_path" and not value.isidentifier() and "://" not in value:
+        words += arg.split("=", 1) if arg.startswith(("--config=", "--ckpt_path=")) else [arg]
+    args = words[:1]
+    for option, value in pairwise(words):
+        if option == "--ckpt_path" and not value.isidentifier() and "://" not in value:
             network_of(Path(value))
+        if option in ("--config", "-c"):
+            args[-1:] = _recipe.resolve(value)
+        else:
+            args.append(value)
     if args and args[0] in _CLI.subcommands():
         args.insert(1, "--weights_only=true")
-    return args or ["--help"]
+    return args
 
 
 def run(argv: Sequence[str]) -> None:
-    parser = {"prog": "dolsbl train", "epilog": _EXAMPLE, "exit_on_error": False}
     with warnings.catch_warnings():
         for message in _EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
@@ -86,11 +91,16 @@ def run(argv: Sequence[str]) -> None:
                 UnrolledTraining,
                 SyntheticData,
                 args=_arguments(argv),
-                parser_kwargs=parser,
+                parser_kwargs={"prog": "dolsbl train", "exit_on_error": False},
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
                 save_config_kwargs={"overwrite": True},
-                trainer_defaults={"callbacks": [_ScheduleFigure(), _FinalCheckpoint()]},
+                trainer_defaults={"callbacks": [ScheduleFigure(), Ending()]},
             )
-        except ArgumentError as error:
-            raise ValueError(str(error)) from None
+        except SIGTERMException:  # outside the training steps; Lightning gives it status 0
+            raise SystemExit(TERMINATED) from None
+        except (ArgumentError, MisconfigurationException, ValueError) as error:
+            if "nrecognized arguments" in str(error):
+                for flag in (word for word in str(error).split() if word.startswith("--")):
+                    _recipe.check_key(flag[2:].split("=")[0])
+            raise ValueError(_recipe.one_line(error)) from None

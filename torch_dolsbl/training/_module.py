@@ -1,20 +1,25 @@
 """The loss and the optimizer of the unrolled network."""
 
+import copy
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from torch import Tensor
+from torch.optim.lr_scheduler import LambdaLR
 
 from .._engine import checks
 from .._math.linalg import row_energy
 from .._network.unrolled import CONFIG, UnrolledDoLSBL
 from .._problems.scores import nse
+from ._devices import MPS_LACKS
 from ._scenes import Sample
 
 _MAX_SKIPPED_IN_A_ROW = 50
+_START = "network_at_start"
 
 
 class UnrolledTraining(LightningModule):
@@ -60,6 +65,7 @@ class UnrolledTraining(LightningModule):
         self.decay_steps = checks.count("decay_steps", decay_steps)
         self.noise_weight = checks.number("noise_weight", noise_weight)
         self.gamma_weight = checks.number("gamma_weight", gamma_weight)
+        self._at_start: dict[str, Tensor] | None = None
         self.skipped = self.skipped_in_a_row = 0
         if start_from is not None:
             shipped = start_from == "pretrained"
@@ -71,21 +77,66 @@ class UnrolledTraining(LightningModule):
                 )
             self.network.load_state_dict(source.state_dict())
 
+    @property
+    def working_precision(self) -> torch.dtype:
+        return torch.promote_types(self.network.log_tau.dtype, torch.float32)
+
+    def before(self) -> UnrolledDoLSBL:
+        """The network as it was at the first step, also in a run that was resumed."""
+        network = copy.deepcopy(self.network)
+        network.load_state_dict(self._at_start or self.network.state_dict())
+        return network
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(f"{MPS_LACKS}; set trainer.accelerator to cpu")
+        precision = self.trainer.precision
+        if stage == "fit" and precision == "16-true":
+            raise ValueError(
+                "trainer.precision 16-true makes the weights infinite, since Adam's averages "
+                "underflow; use 32, for the solvers compute in single precision anyway"
+            )
+        if stage == "fit" and precision == "bf16-true":
+            warnings.warn("trainer.precision bf16-true rounds most updates away", stacklevel=1)
+        if precision == "64-true":
+            self.double()  # Lightning would do it only after a checkpoint was rounded to single
+
+    def on_train_start(self) -> None:
+        if self._at_start is None:
+            self._at_start = {k: a.cpu().clone() for k, a in self.network.state_dict().items()}
+        # A checkpoint brings its optimizer's rates along, over those that were asked for.
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(decay := config.scheduler, LambdaLR):
+                decay.base_lrs = list(self.rates)
+                for group, rate in zip(decay.optimizer.param_groups, self.rates, strict=True):
+                    group["initial_lr"], group["lr"] = rate, rate * self._factor(decay.last_epoch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        for name, tensor in checkpoint["state_dict"].items():
+            if not tensor.isfinite().all():
+                raise FloatingPointError(
+                    f"{name} is not finite at step {self.global_step}, so no checkpoint was "
+                    "written; lower the rates, and resume from the last one"
+                )
+        checkpoint[_START] = self._at_start
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._at_start = checkpoint.get(_START)
+
     def _loss(self, sample: Sample, stage: str) -> Tensor:
-        precision = torch.promote_types(self.network.log_tau.dtype, torch.float32)
-        y, H, x, gamma, noise_var = (
-            a.to(precision.to_complex() if a.is_complex() else precision) for a in sample[:5]
-        )
-        result = self.network(y, H, noise_var if sample.noise_known else None)
-        log_nse = (nse(result.x, x) + 1e-12).log().mean()
+        y, H, x, gamma, noise_var, noise_known = sample.at(self.working_precision)
+        result = self.network(y, H, noise_var if noise_known else None)
         drift = (result.noise_var / noise_var).log()
-        total = gamma.sum(-1, keepdim=True)
-        profile = row_energy((result.gamma / total + 1e-8).sqrt() - (gamma / total + 1e-8).sqrt())
-        loss = (
-            log_nse
-            + self.noise_weight * (drift * drift + 0.04).sqrt().mean()
-            + self.gamma_weight * (profile + 0.02).log().mean()
-        )
+        loss = self.noise_weight * (drift * drift + 0.04).sqrt().mean()
+        if gamma.any():
+            log_nse = (nse(result.x, x) + 1e-12).log().mean()
+            total = gamma.sum(-1, keepdim=True)
+            profile = (result.gamma / total + 1e-8).sqrt() - (gamma / total + 1e-8).sqrt()
+            loss = loss + log_nse + self.gamma_weight * (row_energy(profile) + 0.02).log().mean()
+        else:
+            # Noise alone has no NSE. In its place stands the share of Y that is taken for signal.
+            log_nse = (nse(y - H @ result.x, y) + 0.01).log().mean()
+            loss = loss + log_nse
         to_db = 10 / math.log(10)
         shared: dict[str, Any] = {"batch_size": len(y), "sync_dist": stage != "train"}
         self.log(f"{stage}_loss", loss, **shared)
@@ -119,6 +170,9 @@ class UnrolledTraining(LightningModule):
                 )
         self.log("skipped_steps", float(self.skipped))
 
+    def _factor(self, step: int) -> float:
+        return 0.01 + 0.99 * math.cos(math.pi / 2 * min(1, step / self.decay_steps)) ** 2
+
     def configure_optimizers(self) -> Any:
         groups = self.network.parameters(recurse=False), self.network.priors.parameters()
         optimizer = torch.optim.Adam(
@@ -126,12 +180,7 @@ class UnrolledTraining(LightningModule):
             betas=(0.9, 0.99),
             foreach=True,
         )
-        decay_steps = self.decay_steps
-
-        def factor(step: int) -> float:
-            return 0.01 + 0.99 * math.cos(math.pi / 2 * min(1, step / decay_steps)) ** 2
-
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        decay = LambdaLR(optimizer, lambda step: self._factor(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
 

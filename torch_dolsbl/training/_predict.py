@@ -3,36 +3,74 @@
 import os
 import tempfile
 import warnings
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.utils.data import DataLoader, TensorDataset
 
 from .._engine import checks
 from .._engine.batch import Batch
 from .._engine.checks import Array, Scalars
 from .._engine.result import Result
+from .._solvers.fixed import DoLSBL
+from ._callbacks import TERMINATED
+from ._devices import MPS_LACKS, working_accelerator
+
+
+class _Job(NamedTuple):
+    """The work. Kept out of the module tree, the solver escapes the trainer's casts and moves."""
+
+    solver: nn.Module
+    batch: Batch
+    options: dict[str, Tensor]
+    """The solver's options that have a value for each problem."""
+    default_dtype: torch.dtype
+
+    def solve(self, index: Tensor, device: torch.device) -> Result:
+        batch, index = self.batch, index.to(self.batch.y.device)
+        y = batch.y.expand(*batch.shape, -1, -1)[index]
+        H = batch.H if batch.shares_H else batch.H.expand(*batch.shape, -1, -1)[index]
+        noise_var = None if batch.noise_var is None else batch.noise_var[index]
+        tensors = dict(chain(self.solver.named_parameters(), self.solver.named_buffers()))
+        tensors |= {name: values[index] for name, values in self.options.items()}
+        tensors = {name: a.to(device) for name, a in tensors.items()}
+        trainers_dtype = torch.get_default_dtype()
+        torch.set_default_dtype(self.default_dtype)
+        try:
+            return functional_call(self.solver, tensors, (y.to(device), H.to(device), noise_var))
+        finally:
+            torch.set_default_dtype(trainers_dtype)
+
+
+def _options(solver: nn.Module, batch: Batch) -> dict[str, Tensor]:
+    given = {"tau": solver.tau, "a0": solver.a0} if isinstance(solver, DoLSBL) else {}
+    return {
+        name: batch.scalars(name, value.detach(), batch.problems)
+        for name, value in given.items()
+        if isinstance(value, Tensor)
+    }
 
 
 class _Prediction(LightningModule):
     """Collects each process's results and puts them back in order."""
 
-    def __init__(self, solver: nn.Module, batch: Batch, handover: Path) -> None:
+    def __init__(self, job: _Job, handover: Path) -> None:
         super().__init__()
-        self.solver, self.batch, self.handover = solver, batch, handover
+        self.job, self.handover = job, handover
         self.caller = os.getpid()
         self.parts: list[list[Tensor]] = []
         self.fields: list[Tensor] = []
 
     def predict_step(self, indices: list[Tensor]) -> None:
-        batch, index = self.batch, indices[0].to(self.batch.y.device)
-        y = batch.y.expand(*batch.shape, -1, -1)[index]
-        H = batch.H if batch.shares_H else batch.H.expand(*batch.shape, -1, -1)[index]
-        noise_var = None if batch.noise_var is None else batch.noise_var[index]
-        result = self.solver(y.to(self.device), H.to(self.device), noise_var)
-        self.parts.append([a.cpu() for a in (index, *result)])
+        if self.trainer.received_sigterm:  # Lightning catches it, and would predict on
+            raise SystemExit(TERMINATED)
+        device = torch.device("cpu") if self.device.type == "mps" else self.device
+        self.parts.append([a.cpu() for a in (indices[0], *self.job.solve(indices[0], device))])
 
     def on_predict_end(self) -> None:
         by_rank = [self.parts] * self.trainer.world_size
@@ -61,12 +99,18 @@ def predict(
     """``solver(y, H, noise_var)``, with the first axis spread over the trainer's devices.
 
     Each problem is solved once. Every calling process gets the whole result, in order, on the CPU.
+    The solver is left as it is, and the trainer's precision has no effect.
     """
     wideband = getattr(solver, "wideband", False)
     batch = Batch(y, H, noise_var, wideband=wideband, validate=getattr(solver, "validate", True))
     if not batch.problems or batch.vector:
         raise ValueError(f"y must be a set of problems, (B, M, L), got {tuple(y.shape)}")
-    trainer = trainer or Trainer(logger=False, enable_checkpointing=False, devices=1)
+    job = _Job(solver, batch, _options(solver, batch), torch.get_default_dtype())
+    trainer = trainer or Trainer(
+        accelerator=working_accelerator(), devices=1, logger=False, enable_checkpointing=False
+    )
+    if trainer.strategy.root_device.type == "mps":
+        warnings.warn(f"{MPS_LACKS}; solving on the CPU", stacklevel=2)
     count = batch.shape[0]
     if count < trainer.world_size:
         raise ValueError(f"{count} problems are too few for {trainer.world_size} processes")
@@ -75,7 +119,7 @@ def predict(
         warnings.filterwarnings(
             "ignore", ".*(not have many workers|predict returned None|LeafSpec)"
         )
-        module = _Prediction(solver, batch, Path(folder) / "fields.pt")
+        module = _Prediction(job, Path(folder) / "fields.pt")
         trainer.predict(module, loader, return_predictions=False)
         index, *fields = module.fields or torch.load(module.handover, weights_only=True)
     if len(index) != count:
