@@ -61,7 +61,7 @@ def test_variables_and_colons(tmp_path):
     check(path, Z)
     np.savez(path, y=A, H=Z, note="text")
     check(f"{path}:y", A)
-    refused(path, "several variables; choose from H, y, as in .*a.npz:H")
+    refused(path, "several variables; choose from H .2x3., y .2x3., as in .*a.npz:H")
     refused(f"{path}:note", "no numeric variable 'note'")
     np.save(tmp_path / "b.npy", A)
     refused(tmp_path / "b.npy:y", "leave out ':y'")
@@ -82,7 +82,7 @@ def test_files_written_by_matlab(data_dir, version):
     stem = data_dir / "matlab" / f"matjl_{version}"
     check(f"{stem}_complex.mat", [[1, -1, 1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j, 1j]])
     check(f"{stem}_array.mat:a2x2", [[1, 3], [4, 2]], float)
-    refused(f"{stem}_array.mat", "a1x2, a2x1, a2x2, a2x2x2, empty, as in")
+    refused(f"{stem}_array.mat", "a2x1 .2x1., a2x2 .2x2., a2x2x2 .2x2x2., empty")
     refused(f"{stem}_array.mat:empty", "is empty")
 
 
@@ -149,9 +149,6 @@ def test_hdf5_stays_inside_its_file(tmp_path):
     refused(path, "no numeric array")
     save_mat73(path, shape=(2,), dtype="f8", external=[(str(other), 0, 16)])
     refused(path, "other files")
-    with h5py.File(path, "w") as file:
-        file["a"] = A
-    refused(path, "order of its axes")
 
 
 def test_tensors(tmp_path):
@@ -247,9 +244,9 @@ def test_wrong_kinds_of_file(tmp_path):
     refused(tmp_path, "is a directory")
     (tmp_path / "a.png").write_bytes(b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR")
     refused(tmp_path / "a.png", "not a known kind")
-    with zipfile.ZipFile(tmp_path / "a.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
-    refused(tmp_path / "a.xlsx", "save the table as CSV")
+    with zipfile.ZipFile(tmp_path / "a.ods", "w") as archive:
+        archive.writestr("content.xml", "")
+    refused(tmp_path / "a.ods", "save the table as CSV")
     with pytest.raises(ValueError, match="not a WAV file"):
         read_wav(str(tmp_path / "a.png"))
 

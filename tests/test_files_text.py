@@ -4,11 +4,17 @@ import random
 import numpy as np
 import pytest
 
-from torch_dolsbl._files import read_array
+from torch_dolsbl._files import Columns, read_array
+from torch_dolsbl._files.columns import interpret
+from torch_dolsbl._files.encoding import decode_lines
 from torch_dolsbl._files.errors import Refusal
 from torch_dolsbl._files.text import parse_table
 
 TABLE = [[1.5, -2], [3, 0.25]]
+
+
+def parse(raw, **flags):
+    return interpret(parse_table(decode_lines(raw), Columns(**flags)), Columns(**flags)).array
 
 
 @pytest.mark.parametrize(
@@ -31,7 +37,7 @@ TABLE = [[1.5, -2], [3, 0.25]]
 )
 @pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
 def test_spellings_of_a_number(cell, value, separator):
-    assert parse_table(f"{cell}{separator}7.0\n".encode()).tolist() == [[value, 7]]
+    assert parse(f"{cell}{separator}7.0\n".encode()).tolist() == [[value, 7]]
 
 
 @pytest.mark.parametrize(
@@ -62,25 +68,26 @@ def test_spellings_of_a_number(cell, value, separator):
         ('Title\n""\ny\n0.5\n', [[0.5]]),
         ("Run 3\n0\n0.5\n", [[0], [0.5]]),
         ("+0,1\n0.5,2\n", [[0, 1], [0.5, 2]]),
+        ("n,y\n0,.5\n1,.5\n2,.5\n", [[0.5]] * 3),
+        (",y\n0.1,.5\n0.2,.5\n", [[0.5]] * 2),
         ("0,1,2\n3,4,5\n", [[0, 1, 2], [3, 4, 5]]),
     ],
 )
 def test_tables_as_people_save_them(text, expected):
-    assert parse_table(text.encode()).tolist() == expected
+    assert parse(text.encode()).tolist() == expected
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("1,5\n2,5\n", "line 1: .* decimal comma .*sep=;"),
+        ("1,5\n2,5\n", "line 1: .* decimal comma .*--comma decimal"),
         ("1,234\t5\n", "line 1: .* thousands"),
         ("1,5;2\n1.234;3\n", "line 1 has a comma .* line 2 a point"),
         ("1\xa0234,5\n", "line 1, column 1"),
         ("1 -2i\n", "line 1: .* one complex number or two"),
         ("(1,2) (3,4)\n", "line 1"),
         ("0,1,2\n.5,.5,.5\n", "line 1: .* pandas"),
-        ("n,y\n0,.5\n1,.5\n2,.5\n", "line 2: .* index"),
-        (",y\n0.1,.5\n0.2,.5\n", "line 2: .* index"),
+        ("a,y\n0,.5\n1,.5\n2,.5\n", "column 'a' may be an index.*--columns 1: "),
         ("1,2,3\n\n4,5\n", "line 3 has 2 values and line 1 has 3"),
         ("1,,3\n4,5,6\n", "line 1, column 2: the cell is empty"),
         (",2.5,3\n4,5,6\n", "line 1, column 1: the cell is empty"),
@@ -94,15 +101,35 @@ def test_tables_as_people_save_them(text, expected):
         ("1_0\n", "line 1, column 1"),
         ("1.0e+03 *\n1 2\n", "line 1, column 2"),
         ("1 2\n3 4\ntotal 6\n", "line 3, column 1"),
-        ("# name: a\n# type: sparse matrix\n1 1 5\n", "line 2: Octave"),
-        ("%%MatrixMarket matrix\n2 2 1\n1 1 5\n", "line 1: Octave and Matrix Market"),
+        ("# name: a\n# type: sparse matrix\n1 1 5\n", "line 2: this is Octave"),
+        ("%%MatrixMarket matrix\n2 2 1\n1 1 5\n", "line 1: this is Octave or Matrix Market"),
         ("a,b\n", "no rows of numbers"),
         ("\n# nothing\n", "no numbers"),
     ],
 )
 def test_what_is_doubtful_is_refused(text, message):
     with pytest.raises(ValueError, match=message):
-        parse_table(text.encode())
+        parse(text.encode())
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "expected"),
+    [
+        ("1,5\n2,5\n", {"comma": "decimal"}, [[1.5], [2.5]]),
+        ("1,5\n2,5\n", {"comma": "separator"}, [[1, 5], [2, 5]]),
+        ("1.5,-2\n3,0.25\n", {"comma": "decimal"}, TABLE),
+        ("1,234\t5\n", {"comma": "decimal"}, [[1.234, 5]]),
+        ("1,234\t5.5\n", {"comma": "thousands"}, [[1234, 5.5]]),
+        ('"1,234,567.5",2\n', {"comma": "thousands"}, [[1234567.5, 2]]),
+        ("1,234.5\n-7\n", {"comma": "thousands"}, [[1234.5], [-7]]),
+        ("0,1\n1.5,-2\n3,.25\n", {"first_row": "labels"}, TABLE),
+        ("0,1\n.5,2\n", {"first_row": "data"}, [[0, 1], [0.5, 2]]),
+        ("0\n.5\n2\n", {"first_row": "labels"}, [[0.5], [2]]),
+        ("1.5,-2\n3,0.25\n", {"first_row": "labels"}, TABLE),
+    ],
+)
+def test_a_flag_settles_what_is_doubtful_and_nothing_else(text, flags, expected):
+    assert parse(text.encode(), **flags).tolist() == expected
 
 
 def test_savetxt_round_trip(tmp_path):
@@ -155,7 +182,7 @@ def test_round_trips_through_random_dialects():
         values = numbers.normal(size=shape) * 10.0 ** numbers.integers(-8, 8, shape)
         values = values.view(complex) if rng.random() < 0.5 else values[:, ::2]
         raw = write_in_random_dialect(values, rng)
-        assert parse_table(raw).tolist() == values.tolist(), raw
+        assert parse(raw).tolist() == values.tolist(), raw
 
 
 def test_garbage_gives_a_table_or_a_worded_message(tmp_path):
@@ -164,7 +191,7 @@ def test_garbage_gives_a_table_or_a_worded_message(tmp_path):
     for _ in range(5000):
         raw = "".join(rng.choices(pieces, k=rng.randint(1, 14))).encode()
         try:
-            table = parse_table(raw)
+            table = parse(raw)
         except Refusal:
             continue
         assert table.ndim == 2, raw

@@ -9,11 +9,25 @@ _IMAGINARY = rf"(?:{_UNSIGNED}\*?[ij]|(?-i:[ij]))"
 _COMPLEX = rf"(?:{_REAL} *(?:\+-|[+-]) *|[+-]?){_IMAGINARY}"
 # Parentheses around anything else may mean a negative amount, or a pair.
 _NUMBER = re.compile(rf"{_REAL}|{_COMPLEX}|\( *{_COMPLEX} *\)", re.IGNORECASE | re.ASCII)
+_MISSING = re.compile(r"n/?a|<na>|null|none|true|false|#\S+|[-?.]", re.IGNORECASE)
+_DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}(?:[T ].*)?|(?:\d+ days? )?\d+:\d\d.*")
+_NAME = re.compile(r"[^\W\d_][\w .#/()-]*")
 _TO_PYTHON = str.maketrans({",": ".", "d": "e", "i": "j", " ": None, "*": None})
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_label(cells: list[str]) -> bool:
+    """Whether a column holds dates, times of day or names, rather than misspelled numbers."""
+    filled = [cell for cell in cells if cell]
+    named = (_DATE_OR_TIME.fullmatch(cell) or _NAME.fullmatch(cell) for cell in filled)
+    return all(named) and not all(map(is_missing, filled))
 
 
 def to_row(cells: list[str]) -> list[complex] | list[float]:

@@ -1,9 +1,9 @@
 """What a reader finds in a file, and what the user may say about how to read it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-PAIRS = ("re,im", "im,re", "mag,deg", "mag,rad", "db,deg", "db,rad", "none")
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -11,11 +11,24 @@ class Columns:
     """How to read a table. None leaves a choice to the file's header and values."""
 
     keep: str | None = None  # names, numbers from 0 and ranges, between commas; or "all"
-    pair: str | None = None  # one of PAIRS
+    pair: str | None = None  # "re,im", "im,re", "mag" or "db" with "deg" or "rad", or "none"
     comma: str | None = None  # where in doubt: "decimal", "separator" or "thousands"
     first_row: str | None = None  # where in doubt: "labels" or "data"
     coordinates: bool = False  # a column that rises evenly is data, as in a list of positions
     flag_suffix: str = ""  # what follows --columns and --pair in messages
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns as they stand in a file. A column with a fault may be dropped, but not read."""
+
+    values: np.ndarray  # NaN where a cell is not a number
+    names: list[str]  # one for each column, or none
+    headed: bool = False  # the names are certain to be names, which a comment's words are not
+    remarks: str = ""  # all the text above the numbers
+    written_complex: frozenset[int] = frozenset()
+    labels: dict[int, list[str]] = field(default_factory=dict)  # columns of words or dates
+    faults: dict[int, str] = field(default_factory=dict)  # in the order of the file
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ _PLAIN = {
     "'": "\u2018\u2019",
     "": "\ufeff\u200b\u200e\u200f",
 }
+_TO_PLAIN = {ord(char): ascii_ for ascii_, chars in _PLAIN.items() for char in chars}
 # Between two digits, a no-break space groups thousands and must not separate cells.
 _WIDE_SPACE = re.compile(
     r"(?<!\d)[\xa0\u2000-\u200a\u202f\u3000]|[\xa0\u2000-\u200a\u202f\u3000](?!\d)"
@@ -25,20 +26,23 @@ _WIDE_SPACE = re.compile(
 
 
 def decode_lines(raw: bytes) -> list[str]:
-    """Decode, and replace typographic minus signs, quotes and spaces by those of ASCII."""
     text = _decode(raw).rstrip("\x1a")
     if _CONTROL.search(text):
-        raise Refusal("is not a known kind of file; use .npy, .npz, .pt, .mat, WAV, CSV or text")
-    if not text.isascii():
-        plain = {ord(char): ascii_ for ascii_, chars in _PLAIN.items() for char in chars}
-        text = _WIDE_SPACE.sub(" ", text.translate(plain))
-    return text.splitlines()
+        raise Refusal(
+            "is not a known kind of file; use .npy, .npz, .pt, .mat, HDF5, .xlsx, WAV, CSV or text"
+        )
+    return plain(text).splitlines()
+
+
+def plain(text: str) -> str:
+    """Replace typographic minus signs, quotes and spaces by those of ASCII."""
+    return text if text.isascii() else _WIDE_SPACE.sub(" ", text.translate(_TO_PLAIN))
 
 
 def _decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return raw.decode(encoding, errors="replace")
     even, odd = raw[0::2].count(0), raw[1::2].count(0)
     if max(even, odd) > len(raw) / 4 and len(raw) % 2 == 0:
         return raw.decode("utf-16-be" if even > odd else "utf-16-le", errors="replace")

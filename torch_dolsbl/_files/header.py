@@ -1,16 +1,20 @@
-"""Tell a table's numbers from the titles above them and the index beside them."""
+"""Tell a table's numbers from the titles above them, and find the names of its columns."""
 
 import re
+from collections.abc import Iterator
+from itertools import zip_longest
 from typing import NamedTuple
 
-from .cells import is_number
+from .cells import is_missing, is_number
 from .errors import Refusal
+from .names import axis, find_pairs
 
-_MISSING = re.compile(r"n/?a|<na>|null|none|true|false|#\S+|[-?.]", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"\W*\d")
 _WORD = re.compile(r"[^\W\d_]{2}")
-_INDEX_NAMES = ("index", "idx", "unnamed: 0")
-_PART_NAMES = (["re", "im"], ["real", "imag"], ["real", "imaginary"], ["i", "q"])
+# Between spaces, a unit in brackets and the word "part" belong to the name before them.
+_SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: (?:[(\[][^)\]]*[)\]]|part\b|/ \S+))*', re.IGNORECASE)
+_NUMBERED_NAME = re.compile(r"col(?:umn)?\.? *\d+ *[:=-]? *(.*)", re.IGNORECASE)
+_NEAREST = 8
 
 
 class Row(NamedTuple):
@@ -18,28 +22,68 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The cells of the line above the numbers, and the rows of numbers without an index."""
+def split_header(rows: list[Row], first_row: str | None) -> tuple[list[Row], list[Row]]:
+    """The titles, of which the last may be a header, and the rows of numbers."""
     rows = _without_margin(rows)
     width = len(rows[-1].cells)
     start = 0
-    while _is_title(rows[start].cells, width) and not _heads_index(rows[start:]):
+    while _is_title(rows[start].cells, width) and not _heads_index(rows, start):
         start += 1
         if start == len(rows):
             raise Refusal("holds no rows of numbers; save the table as CSV, one row to a line")
-    if _heads_index(rows[start:]):
-        body = [Row(row.number, row.cells[1:] or [""]) for row in rows[start + 1 :]]
-        return rows[start].cells[1:], body
-    if start and _is_annotated_row(rows[:start], width):
+    if _heads_index(rows, start):
+        start += 1
+        while start < len(rows) - 1 and _is_title(rows[start].cells, width):
+            start += 1
+    elif start and _is_annotated_row(rows[:start], width):
         start -= 1  # Left in the table, where its word is reported as a bad cell.
-    names = rows[start - 1].cells if start else []
-    if width > 1:
-        _refuse_doubtful_labels(names, rows[start:])
-    return names, rows[start:]
+    elif _may_be_labels(rows, start, first_row):
+        if first_row is None:
+            raise Refusal(
+                f"line {rows[start].number}: 0, 1, ... may be the column labels of pandas; "
+                "add --first-row labels if so, or --first-row data"
+            )
+        start += first_row == "labels"
+    return rows[:start], rows[start:]
 
 
-def names_complex_parts(names: list[str]) -> bool:
-    return [name.lower() for name in names] in _PART_NAMES
+def find_names(titles: list[Row], comments: list[Row], width: int) -> tuple[list[str], bool]:
+    """The names that say the most, and whether they are a header rather than words in a line."""
+    candidates = [(names, True) for names in _headers(titles, width)]
+    lines = [Row(row.number, [" ".join(row.cells)]) for row in titles[-_NEAREST:]] + comments
+    texts = [row.cells[0] for row in sorted(lines)]
+    numbered = [found[1] for text in texts if (found := _NUMBERED_NAME.fullmatch(text))]
+    spellings = [numbered, *(names for text in texts[::-1] for names in _split_names(text))]
+    candidates += [(names, False) for names in spellings if len(names) == width]
+
+    def merit(candidate: tuple[list[str], bool]) -> tuple[int, bool, int]:
+        names, headed = candidate
+        return len(find_pairs(names)), headed, sum(not n or axis(n) == "sure" for n in names)
+
+    distinct = [(list(n), h) for n, h in dict.fromkeys((tuple(n), h) for n, h in candidates)]
+    return max(distinct[: 2 * _NEAREST], key=merit, default=([], False))
+
+
+def _headers(titles: list[Row], width: int) -> Iterator[list[str]]:
+    """The last two titles as one header, for units and merged cells, and then each alone."""
+    rows = [row.cells for row in titles[-3:]]
+    if len(rows) > 1 and max(map(len, rows[-2:])) == width and min(map(len, rows[-2:])) > 1:
+        merged = (rows[-2] + [""] * width)[:width]
+        for at in range(1, width):
+            merged[at] = merged[at] or merged[at - 1]
+        yield [f"{a} {b}".strip() for a, b in zip_longest(merged, rows[-1], fillvalue="")]
+    yield from (cells for cells in rows[::-1] if len(cells) == width)
+    if rows and len(rows[-1]) == width - 1 > 1:  # R gives its row names no header cell.
+        yield ["row", *rows[-1]]
+
+
+def _split_names(text: str) -> Iterator[list[str]]:
+    texts = text, text.partition(": ")[2], *re.findall(r"[:=]([^:=]*)$|$", text)[:1]
+    for listed in dict.fromkeys([*texts, *re.findall(r"[(\[](.*,.*)[)\]]\W*$", text)]):
+        listed = listed.strip().strip(",;")
+        for separator in ",", ";", r"\t+", r"\|", r"\s{2,}":
+            yield [name.strip(" \t\"'") for name in re.split(separator, listed)]
+        yield [name.strip('"') for name in _SPACED_NAME.findall(listed)]
 
 
 def _without_margin(rows: list[Row]) -> list[Row]:
@@ -54,7 +98,7 @@ def _is_title(cells: list[str], width: int) -> bool:
     filled = [cell for cell in cells if cell]
     if filled == ["i", "j"]:
         return True
-    if all(is_number(c) or _MISSING.fullmatch(c) or _STARTS_AS_NUMBER.match(c) for c in filled):
+    if all(is_number(c) or is_missing(c) or _STARTS_AS_NUMBER.match(c) for c in filled):
         return len(filled) == 1 < width and _WORD.search(filled[0]) is not None
     numbers = sum(is_number(cell) and cell not in ("i", "j") for cell in filled)
     has_word = any(_WORD.search(cell) for cell in filled)
@@ -71,36 +115,25 @@ def _is_annotated_row(titles: list[Row], width: int) -> bool:
     )
 
 
-def _heads_index(rows: list[Row]) -> bool:
-    """Whether the first row is the header of a table with row labels, as from pandas or R."""
-    (corner, *names), below = rows[0].cells, rows[1:]
-    if corner and corner.lower() not in _INDEX_NAMES:
+def _heads_index(rows: list[Row], start: int) -> bool:
+    """Whether a row is the header of a table with row labels, even if its names are numbers."""
+    (corner, *names), below = rows[start].cells, rows[start + 1 : start + 2]
+    if corner and axis(corner) != "sure":
         return False
     if not (names and all(names) and below and len(below[0].cells) == len(names) + 1):
         return False
-    if any(map(is_number, names)) and not _counts(names, 0):
+    if not any(map(is_number, names)):
+        return not _is_title(below[0].cells, len(names) + 1)
+    return bool(below[0].cells[0]) and (bool(corner) or _counts(names))
+
+
+def _may_be_labels(rows: list[Row], start: int, first_row: str | None) -> bool:
+    first, rest = rows[start].cells, rows[start + 1 :]
+    if not rest or not _counts(first) or (start and len(rows[start - 1].cells) == len(first)):
         return False
-    labels = [row.cells[0] for row in below]
-    return all(labels) and all(label.isdigit() or not is_number(label) for label in labels)
+    whole = all(cell.lstrip("-").isdigit() for row in rest for cell in row.cells)
+    return first_row is not None or (len(first) > 1 and not whole)
 
 
-def _refuse_doubtful_labels(names: list[str], body: list[Row]) -> None:
-    first, *rest = body
-    column = [row.cells[0] for row in body]
-    headed = bool(names) and len(first.cells) - len(names) in (0, 1)
-    counts_rows = len(body) > 2 and (_counts(column, 0) or _counts(column, 1))
-    if headed and (counts_rows or not names[0]):
-        raise Refusal(
-            f"line {first.number}: the first column may be an index; "
-            "delete the column if so, or the header if it is data"
-        )
-    whole = (cell.lstrip("-").isdigit() for row in rest for cell in row.cells)
-    if len(names) != len(first.cells) and _counts(first.cells, 0) and not all(whole):
-        raise Refusal(
-            f"line {first.number}: 0, 1, ... may be the column labels of pandas; "
-            "start the line with # if so, or write its 0 as +0 if it is data"
-        )
-
-
-def _counts(cells: list[str], start: int) -> bool:
-    return all(cell == str(count) for count, cell in enumerate(cells, start))
+def _counts(cells: list[str]) -> bool:
+    return all(cell == str(count) for count, cell in enumerate(cells))

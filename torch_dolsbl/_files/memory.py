@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -35,12 +34,10 @@ def require_array(shape: Iterable[int], stored: np.dtype, limit: int) -> None:
     require_memory(n_bytes, limit, f"an array of shape {tuple(sizes)}")
 
 
-def densify(matrix: Any, limit: int) -> np.ndarray:
-    """A SciPy sparse matrix from a file as an array."""
-    require_array(matrix.shape, matrix.dtype, limit)
-    if hasattr(matrix, "check_format"):
-        matrix.check_format(full_check=True)  # toarray() trusts the indices.
-    return np.asarray(matrix.toarray())
+def require_sparse(shape: Iterable[int], entries: int, limit: int) -> None:
+    """Refuse a sparse matrix that would be above `limit` with its rows or columns compressed."""
+    sizes = tuple(int(size) for size in shape)
+    require_memory(24 * entries + 8 * max(sizes), limit, f"a sparse matrix of shape {sizes}")
 
 
 def _size(n_bytes: int) -> str:

@@ -2,34 +2,40 @@
 
 import io
 import zipfile
-from typing import IO
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from .errors import Refusal
-from .memory import densify, require_array
+from .memory import require_array
+from .records import from_records, is_numeric
 from .source import Source
+from .variables import Found, Variable, read_variable
 
-_NUMERIC = "biufc"
 _LONGEST_HEADER = 2**14
 
 
-def read_npy(source: Source, limit: int) -> np.ndarray:
+def read_npy(source: Source, limit: int) -> Found:
     source.require_unnamed()
     with source.path.open("rb") as file:
-        return _load(file, limit)
+        return None, _load(file, limit)
 
 
-def read_npz(source: Source, limit: int) -> np.ndarray:
+def read_npz(source: Source, limit: int) -> Found:
+    def read(name: str) -> Any:
+        with archive.open(members[name]) as file:
+            return _load(file, limit)
+
     with zipfile.ZipFile(source.path) as archive:
         members = {m.filename[:-4]: m for m in archive.infolist() if m.filename.endswith(".npy")}
         # zipfile bounds how much it inflates at a time only for the methods that NumPy uses.
         methods = {member.compress_type for member in members.values()}
         if not members or methods - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
             raise Refusal(
-                "is a spreadsheet or an archive without NumPy arrays; "
-                "save the table as CSV, or unpack the archive"
+                "is an archive without NumPy arrays; unpack it, "
+                "or if it is a spreadsheet, save the table as CSV or .xlsx"
             )
         headers = {}
         for name, member in members.items():
@@ -38,10 +44,12 @@ def read_npz(source: Source, limit: int) -> np.ndarray:
         if source.variable is None and {"format", "shape", "data"} <= members.keys():
             for shape, dtype in headers.values():
                 require_array(shape, dtype, limit)
-            return _load_sparse(source, limit)
-        numeric = [name for name, (_, dtype) in headers.items() if dtype.kind in _NUMERIC]
-        with archive.open(members[source.choose(numeric)]) as file:
-            return _load(file, limit)
+            from scipy.sparse import load_npz
+
+            return None, load_npz(source.path)
+        numeric = {name: shape for name, (shape, dtype) in headers.items() if is_numeric(dtype)}
+        variables = {name: Variable(shape, partial(read, name)) for name, shape in numeric.items()}
+        return read_variable(source, variables.items())
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -51,16 +59,10 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _load(file: IO[bytes], limit: int) -> np.ndarray:
+def _load(file: IO[bytes], limit: int) -> Any:
     shape, dtype = _header(file)
-    if dtype.kind not in _NUMERIC:
+    if not is_numeric(dtype):
         raise Refusal(f"holds values of type {dtype}; save a plain array of numbers")
     require_array(shape, dtype, limit)
     file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
-
-
-def _load_sparse(source: Source, limit: int) -> np.ndarray:
-    from scipy.sparse import load_npz
-
-    return densify(load_npz(source.path), limit)
+    return from_records(npy.read_array(file, allow_pickle=False))

@@ -2,15 +2,18 @@
 
 import pickle
 import zipfile
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .errors import Refusal
-from .memory import require_array, require_memory
+from .memory import require_array, require_memory, require_sparse
 from .source import Source
+from .variables import Found, Members, Variable, read_variable
 
 
-def read_pt(source: Source, limit: int) -> np.ndarray:
+def read_pt(source: Source, limit: int) -> Found:
     import torch
 
     with zipfile.ZipFile(source.path) as archive:
@@ -26,13 +29,26 @@ def read_pt(source: Source, limit: int) -> np.ndarray:
         ) from None
 
     if isinstance(content, dict):
-        tensors = {str(key): item for key, item in content.items() if torch.is_tensor(item)}
-        tensor = tensors[source.choose(tensors)]
-    elif torch.is_tensor(content):
-        source.require_unnamed()
-        tensor = content
-    else:
+        return read_variable(source, _members(content, "", limit), prefer_top=True)
+    if not torch.is_tensor(content):
         raise Refusal(f"holds a {type(content).__name__}; save a tensor or a dict of tensors")
+    source.require_unnamed()
+    return None, _values(content, limit)
+
+
+def _members(content: dict[Any, Any], joint: str, limit: int) -> Members:
+    import torch
+
+    for key, item in content.items():
+        if isinstance(item, dict):
+            yield f"{joint}{key}", partial(_members, item, ".", limit)
+        elif torch.is_tensor(item):
+            shape = () if item.is_nested else tuple(item.shape)
+            yield f"{joint}{key}", Variable(shape, partial(_values, item, limit))
+
+
+def _values(tensor: Any, limit: int) -> Any:
+    import torch
 
     if tensor.is_quantized or tensor.is_nested or tensor.is_meta:
         raise Refusal("holds a quantized, nested or meta tensor; save a plain tensor")
@@ -41,6 +57,16 @@ def read_pt(source: Source, limit: int) -> np.ndarray:
     else:
         single = tensor.is_floating_point() and tensor.element_size() <= 4
         dtype = "float32" if single else "float64"
+
+    def numbers(values: Any) -> np.ndarray:
+        return np.asarray(values.to(getattr(torch, dtype)).contiguous().numpy(force=True))
+
+    if tensor.layout != torch.strided and tensor.ndim == 2 and not tensor.dense_dim():
+        from scipy.sparse import coo_matrix
+
+        require_sparse(tensor.shape, tensor._nnz(), limit)
+        entries = tensor.detach().to_sparse_coo()
+        indices = tuple(entries._indices().numpy())
+        return coo_matrix((numbers(entries._values()), indices), tuple(tensor.shape))
     require_array(tensor.shape, np.dtype(dtype), limit)
-    dense = tensor.detach().to(getattr(torch, dtype)).to_dense()
-    return np.asarray(dense.resolve_conj().resolve_neg().contiguous().numpy())
+    return numbers(tensor.detach().to_dense())

@@ -1,73 +1,132 @@
-"""Recognize a file by its content and hand it to its reader."""
+"""Recognize a file by its content, hand it to its reader, and bring the result to one form."""
 
+import re
 import zipfile
-from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from .content import Columns, Loaded
+from .columns import interpret
+from .content import Columns, Loaded, Table
 from .errors import Refusal, reading
+from .hdf5 import read_hdf5
+from .market import read_market
+from .matlab4 import is_mat4, read_mat4
 from .matlab5 import read_mat5
-from .matlab73 import read_mat73
-from .memory import DEFAULT_LIMIT, require_array, working_dtype
+from .memory import DEFAULT_LIMIT, require_array, require_sparse, working_dtype
 from .npy import read_npy, read_npz
 from .pt import read_pt
+from .sheet import read_xlsx
 from .source import Source
-from .text import read_text
+from .text import GZIP, read_text
+from .variables import Found
 from .wav import inspect, is_sound
 
-_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".wav")
+_BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".xlsx", ".wav", ".flac")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_TEXT = re.compile(rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff\0)?\s*[#%+\-\dNI]")
+_PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_UNREAD = {
+    _PICKLE: "is a pickle, which is not safe to read; "
+    "save the array with numpy.save, or with torch.save in its default format",
+    (b"\xd0\xcf\x11\xe0",): "is an .xls or an encrypted workbook; save it as plain .xlsx or as CSV",
+    (b"Octave-1-",): "is in Octave's binary format; save it with save -v7",
+}
+# A sparse matrix with no more entries than this, zeros included, is made dense.
+_SMALL = 2**22
+
+
+def load(
+    spec: str, limit: int = DEFAULT_LIMIT, columns: Columns | None = None, sparse: bool = False
+) -> Loaded:
+    """Read FILE or FILE:VARIABLE as a writable array of native floats or complex numbers.
+
+    With `sparse`, a large sparse matrix comes as SciPy's CSR.
+    """
+    source, columns = Source.parse(spec), columns or Columns()
+    with reading(source.path):
+        variable, content = _read(source, limit, columns)
+        name = f"{source.path}:{variable}" if variable else str(source.path)
+        flagged = columns.keep is not None or columns.pair not in (None, "none")
+        if hasattr(content, "nnz"):
+            content = _checked_sparse(content, limit)
+            if sparse and not flagged and content.shape[0] * content.shape[1] > _SMALL:
+                return Loaded(content, name)
+            require_array(content.shape, content.dtype, limit)
+            content = content.toarray()
+        if not isinstance(content, Table):
+            content = _checked(content, limit)
+            if not flagged:
+                return Loaded(content, name)
+            content = _as_table(content)
+        loaded = interpret(content, columns)
+        doubts = tuple(f"{name}: {doubt}" for doubt in loaded.doubts)
+        return Loaded(_checked(loaded.array, limit), name, loaded.notes, doubts)
 
 
 def read_array(spec: str, limit: int = DEFAULT_LIMIT) -> np.ndarray:
-    """Read FILE or FILE:VARIABLE as a writable array of native floats or complex numbers."""
-    source = Source.parse(spec)
-    with reading(source.path):
-        array = _reader_for(source.path)(source, limit)
-        if array.size == 0:
-            raise Refusal("the array is empty; save one with values")
-        require_array(array.shape, array.dtype, limit)
-        return np.require(array, working_dtype(array.dtype), ["C", "W", "E"])
+    """The array that `load` gives."""
+    return np.asarray(load(spec, limit).array)
 
 
-def load(spec: str, limit: int = DEFAULT_LIMIT, columns: Columns | None = None) -> Loaded:
-    return Loaded(read_array(spec, limit), spec)
+def _checked(array: np.ndarray, limit: int) -> np.ndarray:
+    if array.size == 0:
+        raise Refusal("the array is empty; save one with values")
+    require_array(array.shape, array.dtype, limit)
+    return np.require(array, working_dtype(array.dtype), ["C", "W", "E"])
 
 
-def _reader_for(path: Path) -> Callable[[Source, int], np.ndarray]:
-    with path.open("rb") as file:
-        head = file.read(520)
-    if head.startswith(b"\x93NUMPY"):
-        return read_npy
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        with zipfile.ZipFile(path) as archive:
-            from_torch = any(name.endswith("/data.pkl") for name in archive.namelist())
-        return read_pt if from_torch else read_npz
-    if is_sound(head):
-        return _read_wav_array
-    if _HDF5 in (head[:8], head[512:]):
-        return read_mat73
-    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return read_mat5
-    if head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
+def _checked_sparse(matrix: Any, limit: int) -> Any:
+    require_sparse(matrix.shape, matrix.nnz, limit)
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)  # Conversions trust the indices.
+    return matrix.astype(working_dtype(matrix.dtype)).tocsr()
+
+
+def _as_table(array: np.ndarray) -> Table:
+    if array.ndim not in (1, 2):
         raise Refusal(
-            "is a pickle, which is not safe to read; "
-            "save the array with numpy.save, or with torch.save in its default format"
+            f"has the shape {array.shape}, and only a matrix has columns to choose or pair"
         )
-    suffix = path.suffix.lower()
-    if suffix in _BINARY_SUFFIXES:
-        how = " with save -v7" if suffix == ".mat" else ""
+    array = array.reshape(len(array), -1)
+    written = frozenset(range(array.shape[1] if np.iscomplexobj(array) else 0))
+    return Table(array, [], written_complex=written)
+
+
+def _read(source: Source, limit: int, columns: Columns) -> Found:
+    with source.path.open("rb") as file:
+        head = file.read(4096 + 8)
+    if head.startswith(b"\x93NUMPY"):
+        return read_npy(source, limit)
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with zipfile.ZipFile(source.path) as archive:
+            names = archive.namelist()
+        if "xl/workbook.xml" in names:
+            return read_xlsx(source, limit, columns)
+        from_torch = any(name.endswith("/data.pkl") for name in names)
+        return (read_pt if from_torch else read_npz)(source, limit)
+    if is_sound(head):
+        source.require_unnamed()
+        wav = inspect(source.path)
+        require_array((wav.channels, wav.frames), np.dtype(np.float32), limit)
+        return None, wav.samples(0, wav.frames)
+    if any(head.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)):
+        return read_hdf5(source, limit)
+    if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
+        return read_mat5(source, limit)
+    if is_mat4(head):
+        return read_mat4(source, limit)
+    if head.startswith(b"%%MatrixMarket"):
+        return read_market(source, limit)
+    for marks, refusal in _UNREAD.items():
+        if head.startswith(marks):
+            raise Refusal(refusal)
+    suffix = source.path.suffix.lower()
+    # Octave and MATLAB's save -ascii write text, whatever the name.
+    is_text = head.startswith(GZIP) or _TEXT.match(head)
+    if suffix in _BINARY_SUFFIXES and not (suffix == ".mat" and is_text):
         raise Refusal(
-            f"is cut off or not in {suffix} format; save it again{how}, "
+            f"is cut off or not in {suffix} format; save it again, "
             "or name it .txt if it is a table in text"
         )
-    return read_text
-
-
-def _read_wav_array(source: Source, limit: int) -> np.ndarray:
-    source.require_unnamed()
-    wav = inspect(source.path)
-    require_array((wav.channels, wav.frames), np.dtype(np.float32), limit)
-    return wav.samples(0, wav.frames)
+    return read_text(source, limit, columns)

@@ -1,13 +1,10 @@
 """Which file, and which variable in it, a FILE:VARIABLE argument means."""
 
 import os
-from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 
 from .errors import Refusal
-
-_MOST_LISTED = 20
 
 
 @dataclass(frozen=True)
@@ -26,21 +23,6 @@ class Source:
         for at in existing or [at for at in colons if Path(spec[:at]).suffix]:
             return cls(Path(spec[:at]), spec[at + 1 :] or None)
         return cls(Path(spec))
-
-    def choose(self, names: Collection[str]) -> str:
-        """The variable to read, given the names of the file's numeric variables."""
-        if not names:
-            raise Refusal("holds no numeric array; save the array as a variable of its own")
-        if self.variable in names:
-            return str(self.variable)
-        ordered = sorted(names)
-        if self.variable is None and len(ordered) == 1:
-            return ordered[0]
-        listed = ", ".join(ordered[:_MOST_LISTED]) + (", ..." if ordered[_MOST_LISTED:] else "")
-        cause = "holds several variables"
-        if self.variable is not None:
-            cause = f"has no numeric variable {self.variable!r}"
-        raise Refusal(f"{cause}; choose from {listed}, as in {self.path}:{ordered[0]}")
 
     def require_unnamed(self) -> None:
         """Refuse a variable's name for a file that holds one array without a name."""
