@@ -9,7 +9,7 @@ from collections import Counter
 import torch
 
 from torch_dolsbl import DoLSBL
-from torch_dolsbl._engine import loop
+from torch_dolsbl._backends.dense import Dense
 from torch_dolsbl._math.dictionary import Dictionary
 from torch_dolsbl._problems.synthetic import block_sparse
 
@@ -18,7 +18,7 @@ PARTS = {
     "Cholesky factor": (torch.linalg, "cholesky_ex"),
     "its inverse": (torch.linalg, "solve_triangular"),
     "q: Σ⁻¹, packed, one GEMM": (Dictionary, "quadratic_forms"),
-    "U and the energies": (loop, "infer"),
+    "U and the energies": (Dense, "infer"),
     "the step on z, u, d and λ": (DoLSBL, "_step"),
     "checks, scaling, stopping and the result": (DoLSBL, "forward"),
 }

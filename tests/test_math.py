@@ -8,20 +8,21 @@ from scipy.optimize import lsq_linear
 
 from benchmarks.references import algorithm_1, covariance, energy, mackay_sbl, posterior_mean
 from torch_dolsbl import DoLSBL
-from torch_dolsbl._math.cost import energies, misfit, surrogate
+from torch_dolsbl._backends.dense import Dense
 from torch_dolsbl._math.dictionary import Dictionary
 from torch_dolsbl._math.differences import Differences
-from torch_dolsbl._math.posterior import Model, infer
+from torch_dolsbl._math.posterior import Prior
 from torch_dolsbl._problems.synthetic import block_sparse
+from torch_dolsbl._solvers.newton import energies, surrogate
 
 
 def model_of(trials, table=False):
     Hh = trials.H.mH.resolve_conj().contiguous()
-    return Model(trials.y.mH, Dictionary.of(Hh, table=table), trials.y.shape[-1])
+    return Dense(trials.y.mH, Dictionary.of(Hh, table=table), trials.y.shape[-1])
 
 
 def at(model, w):
-    return infer(model, w[:, :-1].exp(), w[:, -1:].exp())
+    return model.infer(Prior(w[:, :-1].exp(), w[:, -1:].exp()))
 
 
 def dense_D(rows, cols):
@@ -63,7 +64,7 @@ def test_the_surrogate_bounds_the_cost_and_touches_it():
         E = energies(here, 1e-3)
         cost = smooth_cost(Y, H, w[0].numpy(), 0.5, 1e-3)
         assert float(surrogate(model, here, E, 1.5)) == pytest.approx(cost)
-        assert float(misfit(model, here)) == pytest.approx(smooth_cost(Y, H, w[0].numpy(), -1, 0))
+        assert float(model.misfit(here)) == pytest.approx(smooth_cost(Y, H, w[0].numpy(), -1, 0))
         for v in other, w + 0.01 * other:
             bound = float(surrogate(model, at(model, v), E, 1.5))
             assert bound > smooth_cost(Y, H, v[0].numpy(), 0.5, 1e-3)

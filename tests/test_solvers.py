@@ -11,7 +11,7 @@ from torch.utils import _pytree
 
 from benchmarks.references import covariance, posterior_mean
 from torch_dolsbl import ConvergenceWarning, DoLSBL, Result, UnrolledDoLSBL
-from torch_dolsbl._engine import loop
+from torch_dolsbl._engine import chunks
 
 
 @pytest.mark.parametrize("size", [(14, 36, 3), (30, 12, 2), (8, 20, 25), (25, 10, 40)])
@@ -36,7 +36,7 @@ def test_a_problem_does_not_depend_on_its_neighbours(name, shared_H, monkeypatch
     y = trials.y + torch.tensor([0, 0.3, 0.05, 0.1])[:, None, None] * torch.randn_like(trials.y)
     noise_var = torch.tensor([0.003, 0.1, 0.005, 0.01]).double() if name in BASELINES else None
     together = solver(y, trials.H, noise_var)
-    monkeypatch.setattr(loop, "_CHUNK_BYTES_CPU", 1)
+    monkeypatch.setattr(chunks, "_BYTES_CPU", 1)
     in_chunks = solver(y, trials.H, noise_var)
     H = trials.H if shared_H else trials.H[2]
     alone = solver(y[2], H, None if noise_var is None else noise_var[2])

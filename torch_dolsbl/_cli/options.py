@@ -10,7 +10,7 @@ from typing import Any, NoReturn, TypeAlias
 
 from tqdm import tqdm
 
-from .._engine import loop
+from .._engine.progress import watch
 from .._files import DEFAULT_LIMIT, Columns, check_outputs, path_of
 from .._network.unrolled import UnrolledDoLSBL
 
@@ -135,12 +135,9 @@ def network(weights: str) -> UnrolledDoLSBL:
 def progress(total: int | None = None) -> Iterator[None]:
     """Show how far the solvers are, once they have run for a second."""
     layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "solving, {elapsed}"
-    with tqdm(total=total, delay=1, miniters=0, leave=False, bar_format=layout) as bar:
-        loop.observers.append(bar.update)
-        try:
-            yield
-        finally:
-            loop.observers.pop()
+    bar = tqdm(total=total, delay=1, miniters=0, leave=False, bar_format=layout)
+    with bar, watch(lambda share: bar.update(max(0, share * (total or 0) - bar.n))):
+        yield
 
 
 def guard(outputs: Sequence[Path | None], inputs: Sequence[str | None]) -> None:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._engine.batch import Batch
-from .._engine.loop import Solver
 from .._engine.result import Result
+from .._engine.solver import Solver
 from .._files import RESULT_SUFFIXES, read_array, require_memory, write_arrays
 from .._math.differences import Differences
 from .._solvers.fixed import DoLSBL
@@ -85,7 +85,7 @@ def _device(name: str) -> torch.device:
         raise ValueError(f"--device {name} is not available to this torch") from None
 
 
-def _require_memory(solver: Solver, batch: Batch, copies: int, limit: int) -> None:
+def _require_memory(solver: Solver[Any], batch: Batch, copies: int, limit: int) -> None:
     (M, N), L = batch.H.shape[-2:], batch.y.shape[-1]
     held = batch.y.numel() + 6 * batch.H.numel() + batch.size * N * (L + 3)
     needed = (held + copies * solver._footprint(batch)) * batch.y.element_size()
@@ -101,7 +101,7 @@ def run(args: Namespace) -> None:
     guard([args.output, args.plot], [args.Y, args.H, args.weights])
     settings, device = _settings(args), _device(args.device)
     tau: Any = "auto" if args.tau is None else args.tau
-    solver: Solver = network(args.weights) if args.weights else DoLSBL(tau, **settings)
+    solver: Solver[Any] = network(args.weights) if args.weights else DoLSBL(tau, **settings)
     auto = tau == "auto" and not args.weights
     y, H = _arrays(args)
     batch = Batch(y, H, args.noise_var, wideband=False, validate=False)

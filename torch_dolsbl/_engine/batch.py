@@ -1,29 +1,12 @@
-"""The caller's arguments as a flat batch of problems, handed out in chunks."""
+"""The caller's arguments as a checked batch of problems."""
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import checks
 from .checks import Array, Scalars
-from .result import Result
-
-
-class Chunk(NamedTuple):
-    """Some problems along one batch axis. ``H`` lacks that axis if they all share it."""
-
-    span: slice
-    y: Tensor
-    H: Tensor
-    noise_var: Tensor | None
-
-    def promoted(self, precision: torch.dtype) -> "Chunk":
-        y = self.y.to(torch.promote_types(self.y.dtype, precision))
-        noise_var = None if self.noise_var is None else self.noise_var.to(y.real.dtype)
-        return Chunk(self.span, y, self.H.to(y.dtype), noise_var)
 
 
 class Batch:
@@ -33,7 +16,13 @@ class Batch:
     """
 
     def __init__(
-        self, y: Array, H: Array, noise_var: Scalars | None, *, wideband: bool, validate: bool
+        self,
+        y: Array,
+        H: Array,
+        noise_var: Scalars | None,
+        *,
+        wideband: bool = False,
+        validate: bool = True,
     ) -> None:
         device = next((a.device for a in (y, H) if isinstance(a, Tensor)), None)
         y, H = checks.tensor("y", y, device), checks.tensor("H", H, device)
@@ -45,7 +34,7 @@ class Batch:
                 "a wideband problem needs a frequency axis: y of shape (..., F, M, L) and H of "
                 f"shape (..., F, M, N), got {tuple(y.shape)} and {tuple(H.shape)}"
             )
-        self.bands = tuple(self.shape[-1:]) if wideband else ()
+        self.bands = self.shape[-1] if wideband else 1
         self.problems = self.shape[:-1] if wideband else self.shape
         self.size = math.prod(self.problems)
         self.vector = y.ndim == 1
@@ -59,6 +48,8 @@ class Batch:
         if noise_var is not None:
             self.noise_var = self.scalars("noise_var", noise_var, self.shape)
         self.validate = validate and not y.is_meta
+        if torch.jit.is_tracing():  # type: ignore[attr-defined]
+            self.y, self.H, self.validate = _pinned(self.y), _pinned(self.H), False
         if self.validate:
             checks.finite("y", self.y)
             checks.finite("H", self.H)
@@ -67,7 +58,7 @@ class Batch:
 
     @property
     def shares_H(self) -> bool:
-        return math.prod(self.H.shape[: -2 - len(self.bands)]) == 1
+        return math.prod(self.H.shape[:-2]) == 1
 
     def scalars(self, name: str, value: Scalars, shape: torch.Size) -> Tensor:
         """One real number for each entry of ``shape``."""
@@ -85,40 +76,9 @@ class Batch:
                 f"got shape {tuple(given.shape)}"
             ) from None
 
-    def allocate(self) -> Result:
-        """Room for the result, with one batch axis."""
-        y, N = self.y, self.H.shape[-1]
-        shape, real = (self.size, *self.bands), self.y.real.dtype
-        return Result(
-            x=y.new_empty(*shape, N, y.shape[-1]),
-            x_var=y.new_empty(*shape, N, dtype=real),
-            gamma=y.new_empty(*shape, N, dtype=real),
-            noise_var=y.new_empty(shape, dtype=real),
-            support=y.new_empty(*shape, N, dtype=torch.bool),
-            n_iter=y.new_empty(shape, dtype=torch.int64),
-            converged=y.new_empty(shape, dtype=torch.bool),
-        )
 
-    def chunks(self, most: int) -> Iterator[Chunk]:
-        """The batch in order, in chunks of nearly equal size and at most ``most`` problems."""
-        size = math.ceil(self.size / math.ceil(self.size / most))
-        for start in range(0, self.size, size):
-            span = slice(start, min(start + size, self.size))
-            if self.shares_H:
-                H = self.H.reshape(self.H.shape[-2 - len(self.bands) :])
-                H = H.expand(*self.bands, -1, -1)
-            else:
-                H = self._take(self.H, span)
-            noise_var = self.noise_var
-            if noise_var is not None:
-                noise_var = noise_var.reshape(-1, *self.bands, 1)[span]
-            yield Chunk(span, self._take(self.y, span), H, noise_var)
-
-    def _take(self, matrices: Tensor, span: slice) -> Tensor:
-        """Slice the flattened batch without copying what broadcasting repeats."""
-        full = matrices.expand(*self.shape, -1, -1)
-        if len(self.problems) <= 1:
-            return (full if self.problems else full.unsqueeze(0))[span]
-        flat = torch.arange(span.start, span.stop, device=full.device)
-        strides = [math.prod(self.problems[axis + 1 :]) for axis in range(len(self.problems))]
-        return full[tuple(flat // s % n for s, n in zip(strides, self.problems, strict=True))]
+def _pinned(a: Tensor) -> Tensor:
+    """A trace keeps sizes as constants, so it must fail on a tensor of any other shape."""
+    for axis, size in enumerate(a.shape):
+        a = a.unflatten(axis, (1, int(size))).squeeze(axis)
+    return a

@@ -37,6 +37,29 @@ def flag(name: str, value: object) -> bool:
     raise ValueError(f"{name} must be True or False, got {value!r}")
 
 
+def choice(name: str, value: object, allowed: tuple[str, ...]) -> str:
+    """An option that is one of a few words."""
+    if isinstance(value, str) and value in allowed:
+        return value
+    raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+
+
+def edges(value: object) -> Tensor:
+    """The ``edges`` option, with each pair of different rows once."""
+    pairs = tensor("edges", value).detach().cpu()
+    pairs = pairs if pairs.numel() else torch.empty(0, 2, dtype=torch.int64)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"edges must have shape (E, 2), got {tuple(pairs.shape)}")
+    if pairs.is_complex() or pairs.dtype == torch.bool or (pairs != pairs.long()).any():
+        raise ValueError("edges must hold whole numbers, the indices of rows of X")
+    if (pairs.long() < 0).any():
+        raise ValueError(f"edges must hold indices from 0 up, but holds {int(pairs.min())}")
+    low, high = pairs.long().aminmax(dim=1)
+    size = int(high.max()) + 1 if len(high) else 1
+    keys = (low * size + high)[low != high].unique()
+    return torch.stack([keys // size, keys % size], 1)
+
+
 def grid(value: object) -> tuple[int, int]:
     """The ``grid`` option."""
     if not isinstance(value, tuple | list) or len(value) != 2:
@@ -96,7 +119,9 @@ def shapes(y: Tensor, H: Tensor) -> torch.Size:
                 " If its rows are snapshots, transpose it"
             )
         raise ValueError(f"y must have shape (M,) or (..., M, L) with H's M = {M}, but {got}{hint}")
+    if H.ndim == 2 or y.ndim <= 2:
+        return y.shape[:-2] if H.ndim == 2 else H.shape[:-2]
     try:
-        return torch.Size(np.broadcast_shapes(y.shape[:-2], H.shape[:-2]))
-    except ValueError:
+        return torch.broadcast_tensors(y[..., 0, 0], H[..., 0, 0])[0].shape
+    except RuntimeError:
         raise ValueError(f"the batch dimensions of y and H must broadcast, but {got}") from None

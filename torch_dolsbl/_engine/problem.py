@@ -1,4 +1,4 @@
-"""From the caller's units and sizes to the ones the loop works in, and back."""
+"""From the caller's units and sizes to the ones that the loop works in."""
 
 import math
 from typing import Literal, NamedTuple, TypeAlias
@@ -6,12 +6,15 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from .._backends.bands import Bands
+from .._backends.dense import Dense
+from .._backends.model import Model
+from .._backends.tall import Tall
 from .._math.dictionary import Dictionary
-from .._math.linalg import matrix_energy, row_energy, row_norm, scale_rows, thin_qr
-from .._math.posterior import Model, infer
-from .._math.step import State
-from .batch import Chunk
-from .result import Result
+from .._math.linalg import matrix_energy, row_norm, scale_rows, thin_qr
+from .._math.start import USUAL_NOISE, Spectrum, first_noise, spectrum
+from .chunks import Chunk
+from .gradients import captured
 
 Scaling: TypeAlias = Literal["columns", "matrix", "none"]
 """Y goes to unit power and each column of H, or their mean, to unit norm; or nothing is scaled."""
@@ -20,34 +23,53 @@ _TABLE_BYTES = 64 << 20
 _TABLE_PAYS_FROM = 3
 
 
+class Needs(NamedTuple):
+    """How a method wants its problems posed."""
+
+    scaling: Scaling = "columns"
+    white_noise: bool = True
+    """One λ serves all sensors, so that rows may be rotated."""
+    first_noise: bool = True
+    """λ starts from what H and Y allow, and not from a constant."""
+    distinct_rows: bool = True
+    """Rows that measure nothing new are dropped."""
+    precision: torch.dtype = torch.float32
+    """The least precision to compute in."""
+
+
 class Prepared(NamedTuple):
     """H prepared once for all the problems that use it."""
 
-    H: Dictionary
+    Hh: Tensor
+    """Hᴴ, scaled."""
     scale: Tensor
     """What each column was divided by."""
+    H: Dictionary
     basis: Tensor | None
     """For M > N, the Q of H = QR. The dictionary is then R."""
+    spectrum: Spectrum | None
 
 
 class Problem(NamedTuple):
     """What the loop carries for each problem that is still running."""
 
     model: Model
-    noise_var: Tensor | None
-    """λ, if it is known."""
+    lam: Tensor
+    """λ if it is known, and otherwise where to start it: (B, 1), or (B, F) if wideband."""
+    noise_known: bool
     y_scale: Tensor
     x_scale: Tensor
-    """Working units times these give the caller's: (B, 1) and (B, N)."""
+    """Working units times these give the caller's: shaped like ``lam``, and (B, N)."""
+    options: Tensor
+    """The method's own constants: (B, ...)."""
 
     def take(self, index: Tensor) -> "Problem":
-        def pick(a: Tensor | None) -> Tensor | None:
-            return None if a is None else a[index]
+        lam, y_scale, x_scale, options = (a[index] for a in (self.lam, *self[3:]))
+        return Problem(self.model.take(index), lam, self.noise_known, y_scale, x_scale, options)
 
-        m = self.model
-        H = m.H.take(index) if m.H.Hh.ndim == m.Yh.ndim else m.H
-        model = m._replace(Yh=m.Yh[index], H=H, spare_energy=pick(m.spare_energy))
-        return Problem(model, pick(self.noise_var), self.y_scale[index], self.x_scale[index])
+    def noise(self, estimate: Tensor) -> Tensor:
+        """λ as it was given, or else ``estimate``."""
+        return self.lam if self.noise_known else estimate
 
 
 def _nonzero(scale: Tensor) -> Tensor:
@@ -57,26 +79,29 @@ def _nonzero(scale: Tensor) -> Tensor:
 def _uses_table(H: Tensor, problems: int) -> bool:
     """Whether ``problems`` problems that share H repay the table of its outer products."""
     size = min(H.shape[-2:]) ** 2 * H.shape[-1] * H.real.element_size()
-    return H.ndim == 2 and problems >= _TABLE_PAYS_FROM and size <= _TABLE_BYTES
+    return H.ndim == 2 and size <= _TABLE_BYTES and problems >= _TABLE_PAYS_FROM
 
 
-def prepare(H: Tensor, scaling: Scaling, problems: int) -> Prepared:
+def prepare(H: Tensor, needs: Needs, problems: int) -> Prepared:
     Hh = H.mH.resolve_conj().contiguous()
     scale = row_norm(Hh)
     typical = _nonzero(scale.mean(-1, keepdim=True))
-    if scaling == "columns":
+    if needs.scaling == "columns":
         scale = torch.where(scale > 0, scale, typical)
     else:
-        scale = typical.expand_as(scale) if scaling == "matrix" else torch.ones_like(scale)
-    Hh, basis = scale_rows(Hh, 1 / scale), None
+        scale = typical.expand_as(scale) if needs.scaling == "matrix" else torch.ones_like(scale)
+    Hh = Rh = scale_rows(Hh, 1 / scale)
+    basis, table = None, _uses_table(H, problems)
     if H.shape[-2] > H.shape[-1]:
         basis, R = thin_qr(Hh.mH, with_q=True)
-        Hh = R.mH.resolve_conj().contiguous()
-    return Prepared(Dictionary.of(Hh, table=_uses_table(H, problems)), scale, basis)
+        Rh, table = R.mH.resolve_conj().contiguous(), table and needs.white_noise
+    dictionary = Dictionary.of(Rh, table=table)
+    wanted = needs.first_noise or needs.distinct_rows
+    return Prepared(Hh, scale, dictionary, basis, spectrum(dictionary) if wanted else None)
 
 
-def pose(chunk: Chunk, dictionary: Prepared, scaling: Scaling) -> Problem:
-    """Scale a chunk's measurements, and drop the rows that H cannot reach."""
+def scaled(chunk: Chunk, scaling: Scaling) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Yᴴ at unit power, what it was divided by, and the noise variance in those units."""
     M, L = chunk.y.shape[-2:]
     Yh = chunk.y.mH.resolve_conj().contiguous()
     noise_var = chunk.noise_var
@@ -87,44 +112,42 @@ def pose(chunk: Chunk, dictionary: Prepared, scaling: Scaling) -> Problem:
         tiny = torch.finfo(noise_var.dtype).tiny
         y_scale = torch.maximum(y_scale, noise_var.clamp_min(tiny).sqrt())
     divisor = _nonzero(y_scale)
-    Yh = scale_rows(Yh, 1 / divisor)
-    if noise_var is not None:
-        noise_var = noise_var / divisor / divisor
+    lam = None if noise_var is None else noise_var / divisor / divisor
+    return scale_rows(Yh, 1 / divisor), y_scale, lam
 
-    model = Model(Yh, dictionary.H, L)
-    if dictionary.basis is not None:
-        inside = Yh @ dictionary.basis
-        outside = matrix_energy(Yh - inside @ dictionary.basis.mH)
-        model = model._replace(Yh=inside, spare_rows=M - inside.shape[-1], spare_energy=outside)
-    return Problem(model, noise_var, y_scale, y_scale / dictionary.scale)
+
+def pose(chunk: Chunk, H: Prepared, needs: Needs, options: Tensor, *, may_read: bool) -> Problem:
+    """Scale a chunk's measurements, and drop the rows that H cannot reach."""
+    Yh, y_scale, lam = scaled(chunk, needs.scaling)
+    L, M = Yh.shape[-2:]
+    dense = Dense(Yh, H.H, L)
+    if H.basis is not None:
+        inside = Yh @ H.basis
+        outside = matrix_energy(Yh - inside @ H.basis.mH)
+        dense = Dense(inside, H.H, L, M - inside.shape[-1], outside)
+    if lam is None:
+        lam = torch.full_like(y_scale, USUAL_NOISE)
+        if needs.first_noise and H.spectrum is not None:
+            spare = dense.spare_rows, dense.spare_energy
+            lam = first_noise(H.spectrum, dense.Yh, *spare, may_read=may_read and not captured())
+    model = dense if needs.white_noise or H.basis is None else Tall(Yh, H.Hh, L)
+    return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
+
+
+def pooled(each: Problem, bands: int) -> Problem:
+    """Runs of ``bands`` problems as the frequencies of one. Only ``options`` is not in runs."""
+    if bands == 1:
+        return each
+    x_scale = each.x_scale.clamp_min(1e-18).unflatten(0, (-1, bands)).pow(-2).mean(1).rsqrt()
+    lam, y_scale = each.lam.view(-1, bands), each.y_scale.view(-1, bands)
+    return each._replace(model=Bands(each.model, bands), lam=lam, y_scale=y_scale, x_scale=x_scale)
 
 
 def compress(problem: Problem) -> Problem:
     """For L > M, replace Y by a square factor of YYᴴ, on which alone γ and λ depend."""
-    Yh = problem.model.Yh
-    if Yh.shape[-2] <= Yh.shape[-1]:
-        return problem
-    return problem._replace(model=problem.model._replace(Yh=thin_qr(Yh, with_q=False)[1]))
-
-
-def conclude(problem: Problem, state: State, n_iter: Tensor, converged: Tensor) -> Result:
-    """The posterior at the last iterate, in the caller's units. NaN where Σ had no factor."""
     model = problem.model
-    posterior = infer(model, state.z.exp(), state.lam, accurate=True)
-    sound = (posterior.failed == 0) & posterior.residual.squeeze(-1).isfinite()
-    x_scale = torch.where(sound.unsqueeze(-1), problem.x_scale, torch.nan)
-    x = scale_rows(posterior.Ut.mT.contiguous(), posterior.gamma * x_scale)
-    gamma = posterior.gamma * x_scale * x_scale
-
-    # A row is active if it puts more energy into Y than noise puts into one direction.
-    received = posterior.gamma * posterior.fit * row_energy(model.H.Hh)
-    excess = received - (model.snapshots + 1) * posterior.lam
-    return Result(
-        x=x,
-        x_var=gamma * (1 - posterior.share).clamp_min(0),
-        gamma=gamma,
-        noise_var=(state.lam * problem.y_scale * problem.y_scale).squeeze(-1),
-        support=excess.sum_to_size(state.z.shape) > 0,
-        n_iter=n_iter,
-        converged=converged & sound,
+    if model.Yh.shape[-2] <= model.Yh.shape[-1]:
+        return problem
+    return problem._replace(
+        model=model.observing(thin_qr(model.Yh, with_q=False)[1], model.snapshots)
     )

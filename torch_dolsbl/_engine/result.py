@@ -22,11 +22,14 @@ class Result(NamedTuple):
     n_iter: Tensor
     """Iterations run: (...)."""
     converged: Tensor
-    """Whether the stopping test was met: (...), bool. False where no test runs, as at ``tol=0``."""
+    """Whether the stopping test was met and no failure was seen: (...), bool.
+
+    False where no test runs, as at ``tol=0``.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """Some problem reached ``max_iter`` before it met the stopping test."""
+    """Some problem did not meet the stopping test, or the solver can tell that it has failed."""
 
 
 # torch.load(weights_only=True) knows a class by its module, and release 0.1.0 saved this one's.

@@ -14,13 +14,18 @@ class Differences:
     grid: tuple[int, int] | None = None
 
     @property
-    def axes(self) -> int:
+    def axes(self) -> float:
+        """Half the number of a row's neighbours."""
         return 1 if self.grid is None or min(self.grid) == 1 else 2
 
     @property
-    def damping(self) -> float:
+    def damping(self) -> float | Tensor:
         """Three quarters of the bound on ‖DᵀD‖: the least that keeps linearized ADMM stable."""
         return 3.0 * self.axes
+
+    def over(self, z: Tensor) -> "Differences":
+        """The same, ready for tensors of this length and on this device."""
+        return self
 
     def __call__(self, z: Tensor) -> Tensor:
         """Dz, over the last axis."""
@@ -38,3 +43,41 @@ class Differences:
         across = pad(across.reshape(*v.shape[:-1], rows, cols - 1), (1, 1)).diff(dim=-1)
         down = pad(down.reshape(*v.shape[:-1], rows - 1, cols), (0, 0, 1, 1)).diff(dim=-2)
         return -(across + down).flatten(-2)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Edges(Differences):
+    """Differences along the edges of any graph."""
+
+    pairs: Tensor
+    """(E, 2)."""
+    degrees: Tensor
+    """How many neighbours each row has: (N,)."""
+    mean_degree: float
+    """Of the rows that have any."""
+
+    @property
+    def axes(self) -> float:
+        return max(1.0, self.mean_degree / 2)
+
+    @property
+    def damping(self) -> Tensor:
+        """DᵀD is at most twice the diagonal matrix of degrees, so a hub slows only itself."""
+        return 1.5 * self.degrees
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return z.index_select(-1, self.pairs[:, 1]) - z.index_select(-1, self.pairs[:, 0])
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        rows = v.new_zeros(*v.shape[:-1], len(self.degrees)).index_add(-1, self.pairs[:, 1], v)
+        return rows.index_add(-1, self.pairs[:, 0], v, alpha=-1)
+
+    def over(self, z: Tensor) -> "Edges":
+        degrees = pad(self.degrees.to(z), (0, z.shape[-1] - len(self.degrees)))
+        return Edges(pairs=self.pairs.to(z.device), degrees=degrees, mean_degree=self.mean_degree)
+
+    @classmethod
+    def of(cls, pairs: Tensor) -> "Edges":
+        degrees = pairs.flatten().bincount()
+        mean = pairs.numel() / max(1, int(degrees.count_nonzero()))
+        return cls(pairs=pairs, degrees=degrees, mean_degree=mean)

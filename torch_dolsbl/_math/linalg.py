@@ -23,6 +23,11 @@ def row_energy(a: Tensor) -> Tensor:
     return norm * norm
 
 
+def column_energy(a: Tensor) -> Tensor:
+    """The sum of |a|² over the last axis but one."""
+    return torch.linalg.vecdot(a, a, dim=-2).real
+
+
 def matrix_energy(a: Tensor) -> Tensor:
     """The sum of |a|² over the last two axes, as (..., 1)."""
     if a.is_complex():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .differences import Differences
-from .posterior import Posterior
+from .posterior import Posterior, Prior
 
 _NEARLY_EQUAL = 1e-3
 
@@ -19,6 +19,10 @@ class State(NamedTuple):
     lam: Tensor
     u: Tensor
     d: Tensor
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(self.z.exp(), self.lam)
 
 
 class Penalty(NamedTuple):
@@ -66,7 +70,7 @@ def descend(state: State, r: Tensor, c: Tensor, penalty: Penalty, D: Differences
     # The logarithmic mean (r − c) / log(r / c), continued smoothly through r = c.
     mean = torch.add(excess.abs(), c, alpha=_NEARLY_EQUAL) / ((r / c).log().abs() + _NEARLY_EQUAL)
     descent = torch.addcmul(excess, rho, coupling(state, D), value=-1)
-    z = bounded(torch.addcdiv(state.z, descent, torch.add(mean / stride, rho, alpha=D.damping)))
+    z = bounded(torch.addcdiv(state.z, descent, mean / stride + rho * D.damping))
     return State(z, state.lam, *shrink(D(z), state.d, tau / rho))
 
 
@@ -74,12 +78,19 @@ def fast_step(
     state: State, posterior: Posterior, setting: Setting, D: Differences, snapshots: int
 ) -> State:
     """Bound log|Σ| by its tangent, take one step on z, u and d, then update λ."""
-    shape, s = state.z.shape, setting
-    # Summing to z's shape pools the frequencies of a wideband problem.
-    r = torch.addcdiv(posterior.fit.sum_to_size(shape), s.b, posterior.gamma)
-    c = torch.add(s.a, posterior.share.sum_to_size(shape), alpha=snapshots)
+    s = setting
+    r = torch.addcdiv(posterior.fit, s.b, posterior.gamma)
+    c = torch.add(s.a, posterior.share, alpha=snapshots)
     z, _, u, d = descend(state, r, c, s.penalty, D)
 
     noise_slope = torch.add(s.noise_a, posterior.noise_share, alpha=snapshots)
     target = (posterior.residual + s.noise_b) / noise_slope
     return State(z, posterior.lam * (target / posterior.lam) ** s.noise_stride, u, d)
+
+
+def movement(z_step: Tensor, lam_step: Tensor, posterior: Posterior) -> Tensor:
+    """The largest step in log γ or log λ, as far as the data see it: (B,)."""
+    bands = posterior.lam.shape[-1]
+    share = posterior.share if bands == 1 else posterior.share / bands
+    noise = posterior.noise_share.clamp_max(1) * lam_step / posterior.lam
+    return torch.cat([share * z_step, noise], -1).abs().amax(-1)

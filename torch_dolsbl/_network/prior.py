@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 
+from .._backends.dense import Dense
 from .._engine.problem import Problem
 from .._math.linalg import abs2
 from .._math.posterior import Posterior
@@ -21,6 +22,7 @@ _FEATURES, _CONTEXT = 6, 5
 def context(problem: Problem) -> Tensor:
     """What kind of problem this is, as five numbers between 0 and 1: (B, 5)."""
     model = problem.model
+    assert isinstance(model, Dense)
     Hh = model.H.Hh
     N, M = Hh.shape[-2:]
     coherence = abs2(torch.linalg.vecdot(Hh[..., 1:, :], Hh[..., :-1, :]))
@@ -28,7 +30,7 @@ def context(problem: Problem) -> Tensor:
         1 / math.sqrt(model.snapshots),
         M / N,
         float(Hh.is_complex()),
-        float(problem.noise_var is not None),
+        float(problem.noise_known),
     )
     one = torch.ones_like(problem.y_scale)
     return torch.cat([one * coherence.sum(-1, keepdim=True) / N, *(one * c for c in constants)], -1)
@@ -75,7 +77,7 @@ class LearnedPrior(nn.Module):
         kind = pad(kind, (0, 1), value=1.0)
 
         def each(weight: Tensor) -> Tensor:
-            return weight.to(z).expand(len(z), -1, -1)
+            return weight.to(z).expand(z.shape[0], -1, -1)
 
         hidden = conv1d(torch.stack(features, 1), self.read.to(z), padding=2)
         hidden = hidden.add_((kind @ self.read_bias.to(z).mT).unsqueeze(-1)).relu_()

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._engine import checks
-from .._engine.loop import Solver
-from .._engine.problem import Problem
+from .._engine.problem import Needs, Problem, compress
+from .._engine.solver import Solver
 from .._math.differences import Differences
 from .._math.posterior import Posterior
 from .._math.step import State, fast_step
@@ -28,7 +28,7 @@ def _positive(log: Tensor) -> Tensor:
     return log.clamp(-12, 5).exp()
 
 
-class UnrolledDoLSBL(Solver):
+class UnrolledDoLSBL(Solver[State]):
     """A fixed number of ``DoLSBL`` steps, each with its own learnable tau and rho.
 
     Untrained, it equals ``DoLSBL(max_iter=layers, tol=0)``.
@@ -40,6 +40,8 @@ class UnrolledDoLSBL(Solver):
         checkpoint: recompute each layer in the backward pass instead of keeping its activations.
         validate: ``False`` skips every check that reads values.
     """
+
+    _needs = Needs(first_noise=False)
 
     def __init__(
         self,
@@ -116,27 +118,25 @@ class UnrolledDoLSBL(Solver):
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn_scalars={self.learn_scalars}"
 
-    def _schedule(self, problem: Problem, options: Tensor) -> Tensor:
-        return context(problem) if self.learn_prior else options
+    def _reduce(self, problem: Problem) -> Problem:
+        return compress(problem._replace(options=context(problem)) if self.learn_prior else problem)
 
     def _start(self, problem: Problem) -> State:
         return start(problem, Differences())
 
-    def _advance(
-        self, k: int, problem: Problem, schedule: Tensor, state: State
-    ) -> tuple[State, Posterior]:
+    def _advance(self, k: int, problem: Problem, state: State) -> tuple[State, Posterior]:
         if not (self.checkpoint and torch.is_grad_enabled()):
-            return super()._advance(k, problem, schedule, state)
+            return super()._advance(k, problem, state)
         from torch.utils.checkpoint import checkpoint
 
-        return checkpoint(super()._advance, k, problem, schedule, state, use_reentrant=False)
+        return checkpoint(super()._advance, k, problem, state, use_reentrant=False)
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         log_tau = self.log_tau[k, None]
         logs = torch.cat([log_tau, log_tau + self.log_rho_per_tau[k], self.log_scalars[k]])
         scalars = setting(_positive(logs.to(state.z)), problem, posterior.lam)
         snapshots = problem.model.snapshots
         state = fast_step(state, posterior, scalars, Differences(), snapshots)
-        return self.priors[k](state, posterior, schedule, snapshots) if self.learn_prior else state
+        if self.learn_prior:
+            state = self.priors[k](state, posterior, problem.options, snapshots)
+        return state._replace(lam=problem.noise(state.lam))

@@ -1,1 +1,1 @@
-"""Solvers: each is a step and a schedule on the loop in ``loop.py``."""
+"""Solvers: each is a state, a start and a step on the engine's loop."""

@@ -6,20 +6,23 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._engine import checks
+from .._engine import checks, precision, progress
 from .._engine.batch import Batch
 from .._engine.checks import Array, Scalars
-from .._engine.loop import Solver, full_precision, without_graph
-from .._engine.problem import Problem, compress
-from .._math.differences import Differences
+from .._engine.chunks import Chunk
+from .._engine.estimate import Estimate, Outcome, gaussian
+from .._engine.problem import Needs, Problem, compress, pooled
+from .._engine.solver import Solver
+from .._engine.sweep import sweep
+from .._math.differences import Differences, Edges
 from .._math.posterior import Posterior
-from .._math.step import State, fast_step
+from .._math.step import State, fast_step, movement
 from . import tuning
 from .paper import Algorithm1
 from .schedule import LENGTH, RAMP, ramp, setting, start
 
 
-class DoLSBL(Solver):
+class DoLSBL(Solver[State]):
     """Exp-DoL SBL: sparse Bayesian learning with total variation on the log-variances.
 
     Args:
@@ -34,8 +37,10 @@ class DoLSBL(Solver):
         tol: a problem stops once log λ, and log γ of the rows that matter, move less than this.
             0 runs exactly ``max_iter`` iterations.
         grid: ``(rows, cols)`` if X's rows are the cells of an image, in row-major order.
+        edges: (E, 2) indices of rows that are neighbours, for a ring, a volume or a mesh.
         wideband: the problems along the last batch axis share their variances up to a factor.
         pool: ``"auto"`` makes one choice for the whole batch.
+        backend: ``"native"`` for the C++ kernel, ``"torch"``, or ``"auto"`` for the faster.
         validate: ``False`` skips every check that reads values.
 
     Example:
@@ -59,13 +64,19 @@ class DoLSBL(Solver):
         max_iter: int = 500,
         tol: float = 0.05,
         grid: Sequence[int] | None = None,
+        edges: Array | Sequence[Sequence[int]] | None = None,
         wideband: bool = False,
         pool: bool = False,
+        backend: Literal["auto", "native", "torch"] = "auto",
         validate: bool = True,
     ) -> None:
-        super().__init__(max_iter, tol, validate)
+        super().__init__(max_iter, tol, validate, backend)
+        if grid is not None and edges is not None:
+            raise ValueError("grid and edges both say which rows are neighbours: give one")
         self.grid = None if grid is None else checks.grid(grid)
-        self._differences = Differences(self.grid)
+        self._differences = (
+            Differences(self.grid) if edges is None else Edges.of(checks.edges(edges))
+        )
         self._defaults = tuning.presets(self._differences)[0]
         tau = self._defaults[0] if tau is None else tau
         if isinstance(tau, str) and tau != "auto":
@@ -77,8 +88,11 @@ class DoLSBL(Solver):
         self.pool = checks.flag("pool", pool)
         self.b0 = None if b0 is None else checks.number("b0", b0)
         self.wideband = checks.flag("wideband", wideband)
+
+    @property
+    def _needs(self) -> Needs:  # type: ignore[override]
         # The paper's cost, which a numeric b0 asks for, depends on the norms of H's columns.
-        self._scaling = "columns" if b0 is None else "matrix"
+        return Needs("columns" if self.b0 is None else "matrix")
 
     @staticmethod
     def paper(
@@ -91,7 +105,7 @@ class DoLSBL(Solver):
         max_iter: int = 200,
         tol: float = 1e-3,
         validate: bool = True,
-    ) -> Solver:
+    ) -> Solver[State]:
         """Algorithm 1 of the paper as printed: step 1 solved exactly, no ramp and no rescaling."""
         return Algorithm1(
             tau=tau,
@@ -110,8 +124,10 @@ class DoLSBL(Solver):
         ``DoLSBL(**choice)`` then gives the same result without choosing again.
         """
         batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
-        with full_precision(batch.y.device):
-            tau, a0 = self._options(batch).view(*batch.problems, 2).unbind(-1)
+        with precision.no_autocast(batch.y.device), precision.exact_products():
+            options = self._options(batch)
+            options = self._tuned(batch, options) if isinstance(self.tau, str) else options
+        tau, a0 = options.view(*batch.problems, 2).unbind(-1)
         return {"tau": tau, "a0": a0}
 
     def extra_repr(self) -> str:
@@ -121,6 +137,9 @@ class DoLSBL(Solver):
         N = batch.H.shape[-1]
         if self.grid is not None and self.grid[0] * self.grid[1] != N:
             raise ValueError(f"grid {self.grid} must have as many cells as H has columns, {N}")
+        if isinstance(self._differences, Edges) and len(self._differences.degrees) > N:
+            last = len(self._differences.degrees) - 1
+            raise ValueError(f"edges names row {last}, but H has {N} columns, counted from 0")
         tau = self._defaults[0] if isinstance(self.tau, str) else self.tau
         a0 = self._defaults[1] if self.a0 is None else self.a0
         columns = [
@@ -132,29 +151,48 @@ class DoLSBL(Solver):
             for name, value, least in ("tau", tau, 0), ("a0", a0, -1):
                 if isinstance(value, Tensor):
                     checks.at_least(name, value, least)
-        return self._tuned(batch, options) if isinstance(self.tau, str) else options
+        return options
+
+    def _solve(self, batch: Batch) -> Outcome:
+        if not isinstance(self.tau, str):
+            return super()._solve(batch)
+        with progress.part(0, tuning.SHARE_OF_TIME):
+            options = self._tuned(batch, self._options(batch))
+        with progress.part(tuning.SHARE_OF_TIME, 1):
+            return self._solve_with(batch, options)
 
     def _tuned(self, batch: Batch, options: Tensor) -> Tensor:
         """Try every candidate briefly on every problem, and keep the shortest description."""
         tried = tuning.candidates(options, self._differences, keep_a0=self.a0 is not None)
-        count, lengths = tried.shape[1], []
-        with without_graph():
-            for chunk, problem in self._posed(batch, copies=count):
-                index = torch.arange(len(chunk.y) * count, device=options.device) // count
-                problem = compress(problem).take(index)
-                steps = min(self.max_iter, tuning.TRIAL_ITERATIONS)
-                state, _, _ = self._iterate(problem, tried[chunk.span].flatten(0, 1), steps)
-                lengths.append(tuning.length(problem.model, state, self._differences))
-        return tuning.shortest(tried, torch.cat(lengths).view(-1, count), pool=self.pool)
+        count, steps = tried.shape[1], min(self.max_iter, tuning.TRIAL_ITERATIONS)
 
-    def _schedule(self, problem: Problem, options: Tensor) -> Tensor:
-        return ramp(options[:, 0], options[:, 1], self.rho)
+        def job(chunk: Chunk, each: Problem) -> list[Tensor]:
+            index = torch.arange(each.options.shape[0] * count, device=options.device) // count
+            problem = compress(pooled(each, batch.bands)).take(index)
+            problem = self._reduce(problem._replace(options=each.options.flatten(0, 1)))
+            state, _ = self._iterate(problem, steps)
+            lengths = tuning.length(problem.model, state, self._differences.over(state.z))
+            return [lengths.view(-1, count).repeat_interleave(batch.bands, 0)]
+
+        numbers = count * self._footprint(batch)
+        (lengths,) = sweep(batch, self._needs, tried, job, numbers, graph=False)
+        return tuning.shortest(tried, lengths.view(-1, batch.bands, count)[:, 0], pool=self.pool)
+
+    def _reduce(self, problem: Problem) -> Problem:
+        tau, a0 = problem.options.unbind(-1)
+        return compress(problem)._replace(options=ramp(tau, a0, self.rho))
 
     def _start(self, problem: Problem) -> State:
-        return start(problem, self._differences)
+        return start(problem, self._differences.over(problem.x_scale))
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
-        scalars = setting(schedule[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
-        return fast_step(state, posterior, scalars, self._differences, problem.model.snapshots)
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
+        scalars = setting(problem.options[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
+        D = self._differences.over(state.z)
+        state = fast_step(state, posterior, scalars, D, problem.model.snapshots)
+        return state._replace(lam=problem.noise(state.lam))
+
+    def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
+        return movement(new.z - old.z, new.lam - old.lam, posterior)
+
+    def _conclude(self, problem: Problem, state: State) -> Estimate:
+        return gaussian(problem.model, state.prior)[0]

@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor
 
+from .._backends.dense import Dense
 from .._engine import checks
 from .._engine.batch import Batch
-from .._engine.loop import Solver
-from .._engine.problem import Problem
-from .._math.cost import energies
+from .._engine.gradients import captured
+from .._engine.problem import Needs, Problem
+from .._engine.solver import Solver
 from .._math.differences import Differences
-from .._math.exact import Subproblem, minimize
-from .._math.posterior import Posterior, infer
+from .._math.posterior import Posterior
 from .._math.step import State, shrink
+from .newton import Subproblem, energies, minimize
 
 
-class Algorithm1(Solver):
+class Algorithm1(Solver[State]):
     """See ``DoLSBL.paper``. Newton's method needs double precision, so it always computes in it."""
 
-    _scaling = "none"
-    _precision = torch.float64
+    _needs = Needs("none", first_noise=False, precision=torch.float64)
 
     def __init__(
         self,
@@ -46,21 +46,20 @@ class Algorithm1(Solver):
     def _start(self, problem: Problem) -> State:
         z = torch.zeros_like(problem.x_scale)
         ones = torch.ones_like(z[:, 1:])
-        return State(z, torch.ones_like(problem.y_scale), ones, ones)
+        return State(z, problem.noise(torch.ones_like(problem.lam)), ones, ones)
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
-        known = problem.noise_var is not None
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
+        model, known = problem.model, problem.noise_known
+        assert isinstance(model, Dense)
         energy = energies(posterior, self.b0)
         if known:  # its term is then a constant, and at λ = 0 it would drown the others
             energy[:, -1] = 0
-        sub = Subproblem(problem.model, energy, self.a0 + 1, self.rho, known)
-        may_read = (self.tol > 0 or self.validate) and not state.z.is_meta
+        sub = Subproblem(model, energy, self.a0 + 1, self.rho, known)
+        may_read = (self.tol > 0 or self.validate) and not (state.z.is_meta or captured())
         threshold = state.z.new_full((), self.tau / self.rho)
         for t in range(self.admm_iter):
             if t:
-                posterior = infer(problem.model, state.z.exp(), state.lam)
+                posterior = model.infer(state.prior)
             state = minimize(sub, state, posterior, may_read=may_read)
             u, d = shrink(Differences()(state.z), state.d, threshold)
             state = state._replace(u=u, d=d)
@@ -68,4 +67,4 @@ class Algorithm1(Solver):
 
     def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
         noise = (new.lam - old.lam) / old.lam.clamp_min(torch.finfo(old.lam.dtype).tiny)
-        return torch.cat([new.z - old.z, noise.log1p()], -1).abs()
+        return torch.cat([new.z - old.z, noise.log1p()], -1).abs().amax(-1)

@@ -20,7 +20,6 @@ LENGTH = 42
 """Iterations until ρ has its final value too."""
 
 _RHO_PER_TAU = 0.12
-_START_NOISE = 0.1
 _NEGLIGIBLE = 1e-12
 
 
@@ -45,28 +44,23 @@ def ramp(tau: Tensor, a0: Tensor, rho: float | None = None) -> Tensor:
 
 def setting(scalars: Tensor, problem: Problem, lam: Tensor, b0: float | None = None) -> Setting:
     """One row of a ramp, (B, 7), as the step's setting at the current noise level ``lam``."""
-    columns = scalars.view(-1, *(1,) * (lam.ndim - 1), 7).unbind(-1)
-    tau, rho, a, b_factor, stride, noise_stride, noise_a = columns
+    tau, rho, a, b_factor, stride, noise_stride, noise_a = scalars.view(-1, 1, 7).unbind(-1)
     if b0 is None:
         # Idle rows settle at b₀. Together they must stay well below λ, or they stand in for it.
-        N, M = problem.model.H.Hh.shape[-2:]
+        M, N = problem.model.shape
         b, noise_b = lam * min(0.02, 0.15 * M / N), lam * _NEGLIGIBLE
+        b = b if b.shape[-1] == 1 else b.mean(-1, keepdim=True)
     else:
         b, noise_b = (
             (b0 / scale.clamp_min(1e-18) ** 2).clamp(1e-30, 1e30)
             for scale in (problem.x_scale[..., :1], problem.y_scale)
         )
-    if lam.ndim == 3:
-        b = b.mean(1, keepdim=True)
     return Setting(Penalty(tau, rho, stride), a, b * b_factor, noise_a, noise_b, noise_stride)
 
 
 def start(problem: Problem, D: Differences) -> State:
-    """Equal variances that explain Y's power, and a tenth of it as noise."""
-    model = problem.model
-    N, M = model.H.Hh.shape[-2:]
-    lam = torch.full_like(problem.y_scale, _START_NOISE)
-    shape = (len(lam), *(1,) * (lam.ndim - 2), N)
-    z = lam.new_full(shape, math.log((M + model.spare_rows) / N))
+    """Equal variances that explain Y's power."""
+    M, N = problem.model.shape
+    z = torch.full_like(problem.x_scale, math.log(M / N))
     zero = D(z)
-    return State(z, lam, zero, zero)
+    return State(z, problem.lam, zero, zero)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from .._math.cost import misfit
+from .._backends.model import Model
 from .._math.differences import Differences
-from .._math.posterior import Model, infer
 from .._math.step import State
 
 TRIAL_ITERATIONS = 24
+SHARE_OF_TIME = 0.8
 
 _ON_A_CHAIN = ((0.5, 0.0), (0.3, -0.4), (1.5, -0.6), (3.0, -0.5), (4.0, -0.8))
 # A cell has twice the neighbours, whose pull towards idle does part of the hyperprior's work.
@@ -18,7 +18,9 @@ _NATS_PER_UNIT = 0.6
 
 def presets(D: Differences) -> tuple[tuple[float, float], ...]:
     """The (tau, a0) to try. The first is the default, and wins a tie."""
-    return _ON_A_CHAIN if D.axes == 1 else _ON_A_GRID
+    if D.axes < 1.5:
+        return _ON_A_CHAIN
+    return tuple((tau * min(1.0, 2 / D.axes), a0) for tau, a0 in _ON_A_GRID)
 
 
 def candidates(options: Tensor, D: Differences, *, keep_a0: bool) -> Tensor:
@@ -34,14 +36,13 @@ def length(model: Model, state: State, D: Differences) -> Tensor:
     The likelihood alone would always prefer the least TV. The variances are charged for each jump,
     and for its height above what the noise and the other rows hide.
     """
-    posterior = infer(model, state.z.exp(), state.lam)
-    data = misfit(model, posterior) * (1.0 if model.Yh.is_complex() else 0.5)
-    z = state.z.flatten(1)
-    share = posterior.share.view(len(z), -1, z.shape[-1]).mean(1)
+    posterior = model.infer(state.prior)
+    data = model.misfit(posterior) * (1.0 if model.Yh.is_complex() else 0.5)
+    z, share = state.z, posterior.share / state.lam.shape[-1]
     heights = D(z + (1 + 1 / (share + 1e-9)).log()).abs()
     jumps = 1 - (-D(z).abs()).exp()
     charge = _NATS_PER_UNIT / D.axes
-    return data.view(len(z), -1).sum(-1) + charge * (heights + jumps).sum(-1)
+    return data + charge * (heights + jumps).sum(-1)
 
 
 def shortest(tried: Tensor, lengths: Tensor, *, pool: bool) -> Tensor:

@@ -82,9 +82,7 @@ class AdaptiveTVSBL(EM):
         zero = self._neighbours(problem)(state.z)
         return state._replace(u=zero, d=zero)
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         L, D = problem.model.snapshots, self._neighbours(problem)
         S = second_moment(posterior, L)
         closeness = (-(D(state.z) ** 2)).clamp_min(-60).exp()

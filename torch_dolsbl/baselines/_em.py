@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._engine.batch import Batch
-from .._engine.loop import Solver
-from .._engine.problem import Problem
+from .._engine.problem import Needs, Problem
+from .._engine.solver import Solver
 from .._math.posterior import Posterior
 from .._math.step import State, bounded
 
@@ -18,9 +18,10 @@ def second_moment(posterior: Posterior, snapshots: int) -> Tensor:
     return posterior.gamma * (posterior.fit / snapshots + (1 - posterior.share).clamp_min(eps))
 
 
-class EM(Solver):
+class EM(Solver[State]):
     """Starts from equal variances, and leaves the noise variance as given."""
 
+    _needs = Needs(first_noise=False)
     _first_gamma = 1.0
 
     def _options(self, batch: Batch) -> Tensor:
@@ -33,7 +34,7 @@ class EM(Solver):
 
     def _start(self, problem: Problem) -> State:
         z = torch.full_like(problem.x_scale, math.log(self._first_gamma))
-        return State(z, problem.y_scale, z[:, :0], z[:, :0])
+        return State(z, problem.lam, z[:, :0], z[:, :0])
 
 
 class SBL(EM):
@@ -45,7 +46,5 @@ class SBL(EM):
     def __init__(self, *, max_iter: int = 2000, tol: float = 1e-3, validate: bool = True) -> None:
         super().__init__(max_iter, tol, validate)
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         return state._replace(z=bounded(second_moment(posterior, problem.model.snapshots).log()))

@@ -1,7 +1,6 @@
 """DoL-TV SBL by EM."""
 
 import torch
-from torch import Tensor
 
 from .._engine import checks
 from .._engine.problem import Problem
@@ -32,9 +31,7 @@ class EMDoLTVSBL(EM):
         self.em_iter = checks.count("em_iter", em_iter, 0)
         self._warm_up = self.em_iter + 1
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         free = bounded(second_moment(posterior, problem.model.snapshots).log())
         z, N = state.z, free.shape[-1]
         if k < self.em_iter or N == 1:

@@ -46,9 +46,7 @@ class PCSBL(EM):
         padded = pad(v, (1, 1))
         return v + self.kappa * (padded[:, :-2] + padded[:, 2:])
 
-    def _step(
-        self, k: int, problem: Problem, schedule: Tensor, state: State, posterior: Posterior
-    ) -> State:
+    def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         omega = self._coupled(second_moment(posterior, snapshots=1))
         alpha = (self.a / (omega / 2 + self.b)).clamp_max(_MAX_PRECISION)
         return state._replace(z=-self._coupled(alpha).log())

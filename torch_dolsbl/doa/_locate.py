@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._backends.dense import Dense
 from .._engine import checks
 from .._engine.checks import Array
 from .._math.dictionary import Dictionary
 from .._math.linalg import row_energy
-from .._math.posterior import Model
 from .._solvers.fixed import DoLSBL
 from . import _geometry as geometry
 from . import _sources as sources
@@ -97,7 +97,7 @@ def _spectrum(
     circular = bool(angles[-1] + 1.5 * (angles[-1] - angles[-2]) > angles[0] + 360)
     hills = sources.candidates(power, circular)
     dictionary = Dictionary.of(H.mH.resolve_conj().contiguous(), table=False)
-    model = Model(root.mH * math.sqrt(seen.snapshots), dictionary, seen.snapshots)
+    model = Dense(root.mH * math.sqrt(seen.snapshots), dictionary, seen.snapshots)
     count = sources.significant(hills, model, gamma, seen.redundancy)
     return Spectrum(
         angles,

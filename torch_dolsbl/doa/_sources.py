@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._math.cost import misfit
-from .._math.posterior import Model, infer
+from .._backends.dense import Dense
+from .._math.posterior import Prior
 
 _VALLEY_DB = 7.0
 """Two peaks are two sources if the spectrum between them dips this far below the weaker."""
@@ -56,7 +56,7 @@ def candidates(power: Tensor, circular: bool) -> list[Tensor]:
     return [first + torch.arange(a, b) for total, a, b in hills if total >= _RANGE * hills[0][0]]
 
 
-def significant(hills: list[Tensor], model: Model, gamma: Tensor, redundancy: float) -> int:
+def significant(hills: list[Tensor], model: Dense, gamma: Tensor, redundancy: float) -> int:
     """How many of the strongest hills explain the data better than white noise in their place.
 
     Each must raise the likelihood by more than the best of M directions in noise would.
@@ -70,10 +70,10 @@ def significant(hills: list[Tensor], model: Model, gamma: Tensor, redundancy: fl
             mask[hills[count - 1] % N] = 1
         lam = torch.ones_like(gamma[:, :1])
         for _ in range(12):
-            posterior = infer(model, gamma * mask, lam)
+            posterior = model.infer(Prior(gamma * mask, lam))
             lam = posterior.residual / (model.snapshots * posterior.noise_share)
         charge = count * (_NATS_PER_SOURCE + math.log(M))
-        scores.append(float(misfit(model, posterior).sum()) / redundancy + charge)
+        scores.append(float(model.misfit(posterior).sum()) / redundancy + charge)
     return int(np.argmin(scores))
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .cost import surrogate
-from .differences import Differences
-from .linalg import abs2, matrix_energy, row_energy, scale_rows
-from .posterior import Model, Posterior, infer
-from .step import State, coupling
+from .._backends.dense import Dense
+from .._math.differences import Differences
+from .._math.linalg import abs2, matrix_energy, row_energy, scale_rows
+from .._math.posterior import Posterior
+from .._math.step import State, coupling
 
 # Far from the minimum a step gains about one unit of z, and data may be e^±60 from the start.
 _MAX_STEPS = 200
@@ -22,11 +22,25 @@ _LAST_STEP = 1e-5
 class Subproblem(NamedTuple):
     """Minimize g(z, β | Θ) + (ρ/2)‖Dz − u + d‖², which is convex and smooth."""
 
-    model: Model
+    model: Dense
     energy: Tensor
     a: float
     rho: float
     noise_known: bool
+
+
+def energies(posterior: Posterior, b0: float) -> Tensor:
+    """The coefficients of e^(−w) in the surrogate: ‖θₙ‖² + b₀, then ‖Y − HΘ‖² + b₀."""
+    return torch.cat([posterior.gamma * posterior.fit, posterior.residual], -1) + b0
+
+
+def surrogate(model: Dense, posterior: Posterior, energy: Tensor, a: float) -> Tensor:
+    """g(z, β | Θ) without its TV term, at the point of ``posterior``, for the Θ of ``energy``.
+
+    With the point's own ``energies`` this is the cost itself, again without TV.
+    """
+    w = torch.cat([posterior.gamma, posterior.lam], -1).log()
+    return model.snapshots * model.log_det(posterior) + (energy * (-w).exp() + a * w).sum(-1)
 
 
 def _value(sub: Subproblem, state: State, posterior: Posterior) -> Tensor:
@@ -43,6 +57,7 @@ def _slope_and_pull(sub: Subproblem, posterior: Posterior) -> tuple[Tensor, Tens
 def _hessian_factor(sub: Subproblem, posterior: Posterior) -> Tensor:
     model, D = sub.model, Differences()
     gamma, lam, T = posterior.gamma, posterior.lam, posterior.whitener
+    assert T is not None
     N = gamma.shape[-1]
     # With Σ = Σᵢ Sᵢ, the Hessian of log|Σ| is diag(tr Σ⁻¹Sᵢ) − [tr Σ⁻¹SᵢΣ⁻¹Sⱼ].
     W = scale_rows(model.H.Hh @ T, gamma.sqrt())
@@ -90,7 +105,7 @@ def minimize(sub: Subproblem, state: State, posterior: Posterior, *, may_read: b
         step = step * torch.where(size > 0.5, size.log1p() / size, 1.0)
         for _ in range(30 if may_read else 2):
             trial = _moved(state, step)
-            posterior = infer(sub.model, trial.z.exp(), trial.lam)
+            posterior = sub.model.infer(trial.prior)
             new_value = _value(sub, trial, posterior)
             rose = new_value > value + 1e-9 * value.abs()
             if may_read and not rose.any():

@@ -1,0 +1,116 @@
+"""Rows of Y and H that measure nothing new.
+
+A direction that H cannot reach and in which Y is zero, as padding or a repeated row gives, looks
+like a measurement without noise. One of them is enough to drive the noise estimate to zero.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .._math.linalg import as_real, row_energy, row_norm
+from .chunks import Chunk
+
+_NULL = 1e-10
+"""Of the energy in the strongest direction of H, or in Y: room for data rounded to six digits."""
+_GAP = 1e4
+"""A spectrum that fades without such a gap is ill-conditioned, and its weak directions are real."""
+
+
+def _first_copies(y: Tensor, H: Tensor) -> Tensor:
+    """For each row of [H Y], the first row that equals it, or −1 if it is zero: (B, M)."""
+
+    def key(a: Tensor) -> Tensor:
+        a = as_real(a)
+        weight = torch.arange(1, a.shape[-1] + 1, device=a.device, dtype=a.dtype).sqrt().sin()
+        return (a * weight).sum(-1).expand(y.shape[:-1])
+
+    order = key(H).argsort(stable=True)
+    order = order.gather(1, key(y).gather(1, order).argsort(stable=True))
+    rank = torch.arange(y.shape[1], device=y.device).expand_as(order)
+    keys = torch.stack([key(y).gather(1, order), key(H).gather(1, order)])
+    b, i = (keys.diff() == 0).all(0).nonzero().unbind(-1)
+    m, n, full = order[b, i], order[b, i + 1], H.expand(len(y), -1, -1)
+    repeats = torch.zeros_like(order, dtype=torch.bool)
+    repeats[b, i + 1] = (y[b, m] == y[b, n]).all(-1) & (full[b, m] == full[b, n]).all(-1)
+    first = order.gather(1, rank.masked_fill(repeats, 0).cummax(-1).values)
+    first = torch.empty_like(first).scatter(1, order, first)
+    return first.masked_fill((y == 0).all(-1) & (H == 0).all(-1), -1)
+
+
+def _by_count(chunk: Chunk, count: Tensor, bands: int) -> Iterator[tuple[int, Tensor, Chunk]]:
+    """The problems that keep equally many rows. Frequencies that disagree keep them all."""
+    count, where = count.view(-1, bands), chunk.where
+    count = torch.where((count == count[:, :1]).all(-1), count[:, 0], chunk.y.shape[1])
+    if isinstance(where, slice):
+        where = torch.arange(where.start, where.stop, device=count.device)
+    for rows in count.unique().tolist():
+        index = (count == rows).repeat_interleave(bands).nonzero()[:, 0]
+        H = chunk.H if chunk.H.ndim == 2 else chunk.H[index]
+        noise_var, origin = (a if a is None else a[index] for a in (chunk.noise_var, chunk.origin))
+        yield rows, index, Chunk(where[count == rows], chunk.y[index], H, noise_var, origin)
+
+
+def _without_copies(chunk: Chunk, bands: int) -> Iterator[Chunk]:
+    M = chunk.y.shape[1]
+    first = _first_copies(chunk.y.detach(), chunk.H.detach())
+    keep = first == torch.arange(M, device=first.device)
+    keep = keep | ~keep.any(-1, keepdim=True)
+    if keep.all():
+        yield chunk
+        return
+    for rows, index, part in _by_count(chunk, keep.sum(-1), bands):
+        if rows == M:
+            yield part
+            continue
+        kept = keep[index].nonzero()[:, 1].view(-1, rows)
+        if part.H.ndim == 2:
+            H = part.H[kept[0]] if (kept == kept[0]).all() else part.H[kept]
+        else:
+            H = part.H.take_along_dim(kept.unsqueeze(-1), 1)
+        origin = (keep[index].cumsum(-1) - 1).gather(1, first[index].clamp_min(0))
+        origin = origin.masked_fill(first[index] < 0, -1)
+        yield part._replace(y=part.y.take_along_dim(kept.unsqueeze(-1), 1), H=H, origin=origin)
+
+
+def _within_range(chunk: Chunk, bands: int, sensors: int) -> Iterator[Chunk]:
+    """Rotate into H's range the problems that lie in it, unless H determines X there."""
+    (M, N), device = chunk.H.shape[-2:], chunk.y.device
+    exact = torch.promote_types(chunk.y.dtype, torch.float64)
+    home = torch.device("cpu") if device.type == "mps" else device
+    y, H = (a.detach().to(home).to(exact) for a in (chunk.y, chunk.H))
+    H = H / row_norm(H.mT).clamp_min(1e-300).unsqueeze(-2)
+    y = y / row_norm(y.flatten(1)).clamp_min(1e-300).view(-1, 1, 1)
+    if M <= N:
+        power, basis = (a.flip(-1) for a in torch.linalg.eigh(H @ H.mH))
+    else:
+        basis, singular, _ = torch.linalg.svd(H, full_matrices=False)
+        power = singular * singular
+    reached = power > _NULL * power[..., :1]
+    weakest = power.masked_fill(~reached, torch.inf).amin(-1)
+    clear = weakest > _GAP * power.masked_fill(reached, 0).amax(-1)
+    basis, rank = basis * reached.unsqueeze(-2), reached.sum(-1)
+    inside = row_energy((y - basis @ (basis.mH @ y)).flatten(1)) < _NULL
+    count = torch.where(inside & clear & (rank > 0) & (rank < N), rank, M).to(device)
+    if (count == M).all():
+        yield chunk
+        return
+    for rows, index, part in _by_count(chunk, count, bands):
+        if rows < M:
+            Qh = basis[..., :rows].mH.to(chunk.y.dtype).to(device)
+            Qh = Qh if Qh.ndim == 2 else Qh[index]
+            origin = index.new_full((len(index), sensors), -1)
+            part = part._replace(y=Qh @ part.y, H=Qh @ part.H, origin=origin)
+        yield part
+
+
+def distinct(chunk: Chunk, bands: int, *, singular: bool) -> list[Chunk]:
+    """The chunk's problems without such rows, grouped by the number of rows that are left.
+
+    ``singular`` says whether some H may lack full rank.
+    """
+    parts, sensors = list(_without_copies(chunk, bands)), chunk.y.shape[1]
+    if not singular:
+        return parts
+    return [part for whole in parts for part in _within_range(whole, bands, sensors)]

@@ -1,0 +1,100 @@
+"""The module that every solver derives from: it takes a call from the door to the loop and back."""
+
+import torch
+from torch import Tensor, nn
+
+from .._math.posterior import Posterior
+from .._math.step import movement
+from . import checks, chunks, precision
+from .batch import Batch
+from .checks import Array, Scalars
+from .chunks import Chunk
+from .estimate import Estimate, Outcome, gaussian, restore
+from .gradients import differentiated
+from .loop import Method, S
+from .problem import Needs, Problem, compress, pooled
+from .report import report
+from .result import Result
+from .sweep import sweep
+
+BACKENDS = ("auto", "native", "torch")
+
+
+class Solver(nn.Module, Method[S]):
+    """A subclass gives ``_start`` and ``_step``. Every other hook has a default."""
+
+    _needs = Needs()
+    wideband = False
+    backend = "auto"
+
+    def __init__(self, max_iter: int, tol: float, validate: bool, backend: str = "auto") -> None:
+        super().__init__()
+        self.max_iter = checks.count("max_iter", max_iter)
+        self.tol = checks.number("tol", tol)
+        self.validate = checks.flag("validate", validate)
+        self.backend = checks.choice("backend", backend, BACKENDS)
+
+    def forward(self, y: Array, H: Array, noise_var: Scalars | None = None) -> Result:
+        """Recover X from Y = HX + W.
+
+        Args:
+            y: measurements, (..., M, L) with a snapshot in each column, or (M,).
+            H: dictionary, (M, N) or (..., M, N). Batch dimensions broadcast.
+            noise_var: the noise variance if it is known, a number or (...).
+        """
+        return self._call(y, H, noise_var).result
+
+    def _options(self, batch: Batch) -> Tensor:
+        """Check the batch against this solver, and give each problem's options: (size, any)."""
+        return batch.y.real.new_empty(batch.size, 0)
+
+    def _reduce(self, problem: Problem) -> Problem:
+        """The problem as the loop runs it, with any constants that the steps read."""
+        return compress(problem)
+
+    def _change(self, old: S, new: S, posterior: Posterior) -> Tensor:
+        before, after = old.prior, new.prior
+        return movement((after.gamma / before.gamma).log(), after.lam - before.lam, posterior)
+
+    def _conclude(self, problem: Problem, state: S) -> Estimate:
+        """The answer to the whole problem, not the reduced one."""
+        return gaussian(problem.model, state.prior)[0]
+
+    def _footprint(self, batch: Batch) -> int:
+        """Roughly how many numbers one problem needs while it runs."""
+        return chunks.footprint(batch)
+
+    def _call(self, y: Array, H: Array, noise_var: Scalars | None) -> Outcome:
+        if torch.compiler.is_compiling() and (self.tol > 0 or self.validate):
+            # Each read of a value would break the graph, and the pieces are slower than the whole.
+            return torch.compiler.disable(self._run)(y, H, noise_var)
+        if self.tol > 0 and torch.jit.is_tracing():  # type: ignore[attr-defined]
+            raise RuntimeError(
+                "torch.jit.trace would freeze the number of iterations at this input's: "
+                "choose that number with max_iter, and pass tol=0"
+            )
+        return self._run(y, H, noise_var)
+
+    def _run(self, y: Array, H: Array, noise_var: Scalars | None) -> Outcome:
+        batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
+        with precision.no_autocast(batch.y.device), precision.exact_products():
+            outcome = self._solve(batch)
+        precision.exact_backward([*outcome.result, *(a for a in outcome[2:] if a is not None)])
+        if not batch.y.is_meta:
+            report(outcome, batch, self.tol, self.max_iter)
+        if batch.vector:
+            return outcome._replace(result=outcome.result._replace(x=outcome.result.x.squeeze(-1)))
+        return outcome
+
+    def _solve(self, batch: Batch) -> Outcome:
+        return self._solve_with(batch, self._options(batch))
+
+    def _solve_with(self, batch: Batch, options: Tensor) -> Outcome:
+        def job(chunk: Chunk, each: Problem) -> list[Tensor]:
+            problem = pooled(each, batch.bands)
+            state, ending = self._iterate(self._reduce(problem), self.max_iter)
+            return restore(chunk, each, self._conclude(problem, state), ending)
+
+        graph = differentiated([batch.y, batch.H, batch.noise_var, options], self)
+        fields = sweep(batch, self._needs, options, job, self._footprint(batch), graph=graph)
+        return Outcome(Result(*fields[:7]), *fields[7:])
