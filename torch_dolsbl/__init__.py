@@ -10,10 +10,19 @@ if TYPE_CHECKING:
     from ._engine.result import ConvergenceWarning, Result
     from ._layer import RecoveryLayer
     from ._network.unrolled import UnrolledDoLSBL
+    from ._solvers.bayes import BayesDoLSBL, Explanation
     from ._solvers.fixed import DoLSBL
 
 __version__ = "0.2.0"
-__all__ = ["ConvergenceWarning", "DoLSBL", "RecoveryLayer", "Result", "UnrolledDoLSBL"]
+__all__ = [
+    "BayesDoLSBL",
+    "ConvergenceWarning",
+    "DoLSBL",
+    "Explanation",
+    "RecoveryLayer",
+    "Result",
+    "UnrolledDoLSBL",
+]
 
 _HOMES = {
     "BayesDoLSBL": "._solvers.bayes",

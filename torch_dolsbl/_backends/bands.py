@@ -46,6 +46,9 @@ class Bands(NamedTuple):
     def prior_of_each(self, prior: Prior) -> Prior:
         return Prior(self.spread(prior.gamma), prior.lam.reshape(-1, 1))
 
+    def overlap(self, lag: int) -> Tensor:
+        return self.each.overlap(lag).mean()
+
     def infer(self, prior: Prior, *, accurate: bool = False) -> Posterior:
         each = self.each.infer(self.prior_of_each(prior), accurate=accurate)
         return each._replace(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.dictionary import Dictionary
-from .._math.linalg import column_energy, matrix_energy, row_energy
+from .._math.linalg import column_energy, matrix_energy, overlap, row_energy
 from .._math.posterior import Posterior, Prior, noise_floor
 
 
@@ -29,6 +29,9 @@ class Dense(NamedTuple):
     @property
     def column_energy(self) -> Tensor:
         return row_energy(self.H.Hh)
+
+    def overlap(self, lag: int) -> Tensor:
+        return overlap(self.H.Hh, lag)
 
     def infer(self, prior: Prior, *, accurate: bool = False) -> Posterior:
         H, Yh, gamma = self.H, self.Yh, prior.gamma

@@ -26,6 +26,9 @@ class Model(Protocol):
     def column_energy(self) -> Tensor:
         """‖hₙ‖², which broadcasts to (B, N)."""
 
+    def overlap(self, lag: int) -> Tensor:
+        """The mean of |hₙᴴhₘ|² over the columns ``lag`` apart, which broadcasts to (B,)."""
+
     def infer(self, prior: Prior, *, accurate: bool = False) -> Posterior:
         """The posterior. ``accurate`` is for those who need 1 − γq, which cancels at high SNR."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._math.linalg import column_energy, row_energy, scale_rows
+from .._math.linalg import column_energy, overlap, row_energy, scale_rows
 from .._math.posterior import Posterior, Prior, noise_floor
 
 
@@ -27,6 +27,9 @@ class Tall(NamedTuple):
     @property
     def column_energy(self) -> Tensor:
         return row_energy(self.Hh)
+
+    def overlap(self, lag: int) -> Tensor:
+        return overlap(self.Hh, lag)
 
     def infer(self, prior: Prior, *, accurate: bool = False) -> Posterior:
         gamma, N = prior.gamma, self.shape[1]

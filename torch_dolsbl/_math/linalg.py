@@ -37,6 +37,12 @@ def matrix_energy(a: Tensor) -> Tensor:
     return (norm * norm).unsqueeze(-1)
 
 
+def overlap(a: Tensor, lag: int) -> Tensor:
+    """The mean of |aₙaₘᴴ|² over the rows that are ``lag`` apart, or 0 if there are none."""
+    products = torch.linalg.vecdot(a.detach()[..., lag:, :], a.detach()[..., :-lag, :])
+    return row_energy(products) / max(1, products.shape[-1])
+
+
 def row_norm(a: Tensor) -> Tensor:
     """The norm over the last axis, safe where the squares would overflow or vanish."""
     a = as_real(a)

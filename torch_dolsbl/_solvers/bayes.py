@@ -1,0 +1,141 @@
+"""The solver that averages over the variances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from .._engine import checks
+from .._engine.batch import Batch
+from .._engine.checks import Array, Scalars
+from .._engine.estimate import Estimate
+from .._engine.loop import Ending
+from .._engine.problem import Needs, Problem
+from .._engine.result import Result
+from .._engine.solver import Solver
+from .._math import snapshots
+from .._math.levels import LEVELS
+from .._math.lines import Lines
+from .._math.posterior import Posterior
+from .bayes_step import LEARN_FROM, Belief, start, step
+
+
+@dataclass(frozen=True)
+class Explanation:
+    """What ``BayesDoLSBL.explain`` returns."""
+
+    result: Result
+    p_active: Tensor
+    """The probability that each row is active: (..., N). ``support`` is where it exceeds a half."""
+    sensor_noise: Tensor
+    """Each sensor's noise variance: (..., M). A good sensor has about ``result.noise_var``."""
+
+
+class BayesDoLSBL(Solver[Belief]):
+    """Block-sparse recovery with error bars and nothing to tune.
+
+    It averages over the rows' variances under a prior on the differences of their logarithms. From
+    each problem it learns how long the blocks are, how alike neighbouring rows and the snapshots
+    are, and which sensors are bad.
+
+    Args:
+        max_iter: a problem that has not converged by then raises a ``ConvergenceWarning``.
+        tol: a problem stops once an iteration moves x by less than this share of its error bar.
+            0 runs exactly ``max_iter`` iterations.
+        grid: ``(rows, cols)`` if X's rows are the cells of an image, in row-major order.
+        backend: ``"native"`` for the C++ kernel, ``"torch"``, or ``"auto"`` for the faster.
+        validate: ``False`` skips every check that reads values.
+
+    Example:
+        >>> import torch
+        >>> _ = torch.manual_seed(0)
+        >>> H, x = torch.randn(30, 80), torch.zeros(80, 4)
+        >>> x[20:25] = torch.randn(5, 4)
+        >>> y = H @ x + 0.05 * torch.randn(30, 4)
+        >>> y[7] += 5 * torch.randn(4)
+        >>> found = BayesDoLSBL().explain(y, H)
+        >>> found.result.support.nonzero()[:, 0].tolist()
+        [20, 21, 22, 23, 24]
+        >>> int(found.sensor_noise.argmax())
+        7
+    """
+
+    _needs = Needs(white_noise=False)
+    _accurate = True
+    _warm_up = LEARN_FROM + 4
+
+    def __init__(
+        self,
+        *,
+        max_iter: int = 200,
+        tol: float = 0.03,
+        grid: Sequence[int] | None = None,
+        backend: Literal["auto", "native", "torch"] = "auto",
+        validate: bool = True,
+    ) -> None:
+        super().__init__(max_iter, tol, validate, backend)
+        self.grid = None if grid is None else checks.grid(grid)
+
+    def explain(self, y: Array, H: Array, noise_var: Scalars | None = None) -> Explanation:
+        """Solve, and also say how likely each row is active and how noisy each sensor is."""
+        outcome = self._call(y, H, noise_var)
+        assert outcome.p_active is not None
+        assert outcome.sensor_noise is not None
+        return Explanation(outcome.result, outcome.p_active, outcome.sensor_noise)
+
+    def extra_repr(self) -> str:
+        return f"max_iter={self.max_iter}, tol={self.tol}, grid={self.grid}"
+
+    def _options(self, batch: Batch) -> Tensor:
+        N = batch.H.shape[-1]
+        if self.grid is not None and self.grid[0] * self.grid[1] != N:
+            raise ValueError(f"grid {self.grid} must have as many cells as H has columns, {N}")
+        return super()._options(batch)
+
+    def _footprint(self, batch: Batch) -> int:
+        return super()._footprint(batch) + 6 * LEVELS * batch.H.shape[-1]
+
+    def _directions(self, problem: Problem) -> tuple[Lines, ...]:
+        return Lines.of(problem.model.shape[1], self.grid)
+
+    def _reduce(self, problem: Problem) -> Problem:
+        return problem
+
+    def _iterate(self, problem: Problem, max_iter: int) -> tuple[Belief, Ending]:
+        """Run on the snapshots' principal directions, and turn ``x`` back."""
+        model = problem.model
+        if model.snapshots == 1:
+            return super()._iterate(problem, max_iter)
+        P = snapshots.principal(model.Yh)
+        turned = problem._replace(model=model.observing(P.mH @ model.Yh, model.snapshots))
+        state, ending = super()._iterate(turned, max_iter)
+        x = (P * state.gain.unsqueeze(-2)).conj() @ state.x
+        return state._replace(x=x), ending
+
+    def _start(self, problem: Problem) -> Belief:
+        return start(problem, self._directions(problem))
+
+    def _step(self, k: int, problem: Problem, state: Belief, posterior: Posterior) -> Belief:
+        return step(k, problem, state, posterior, self._directions(problem))
+
+    def _change(self, old: Belief, new: Belief, posterior: Posterior) -> Tensor:
+        return new.change
+
+    def _conclude(self, problem: Problem, state: Belief) -> Estimate:
+        variance, power, p_active = state.rows.unbind(1)
+        return Estimate(
+            state.x,
+            variance
+            * state.gain.sum(-1, keepdim=True).add(
+                (problem.model.snapshots - state.gain.shape[-1]) * state.gain[:, :1]
+            )
+            / problem.model.snapshots
+            / state.noise,
+            power,
+            state.level,
+            p_active - 0.5,
+            state.trouble,
+            p_active.clamp(0, 1),
+            state.lam / state.noise,
+        )
