@@ -12,9 +12,8 @@ from .._backends.model import Model
 from .._backends.tall import Tall
 from .._math.dictionary import Dictionary
 from .._math.linalg import matrix_energy, row_norm, scale_rows, thin_qr
-from .._math.start import USUAL_NOISE, Spectrum, first_noise, spectrum
+from .._math.start import USUAL_NOISE, Spectrum, first_noise, spectrum, white_share
 from .chunks import Chunk
-from .gradients import captured
 
 Scaling: TypeAlias = Literal["columns", "matrix", "none"]
 """Y goes to unit power and each column of H, or their mean, to unit norm; or nothing is scaled."""
@@ -128,8 +127,8 @@ def pose(chunk: Chunk, H: Prepared, needs: Needs, options: Tensor, *, may_read: 
     if lam is None:
         lam = torch.full_like(y_scale, USUAL_NOISE)
         if needs.first_noise and H.spectrum is not None:
-            spare = dense.spare_rows, dense.spare_energy
-            lam = first_noise(H.spectrum, dense.Yh, *spare, may_read=may_read and not captured())
+            spare, usual = (dense.spare_rows, dense.spare_energy), white_share(Yh)
+            lam = first_noise(H.spectrum, dense.Yh, spare, usual, may_read=may_read)
     model = dense if needs.white_noise or H.basis is None else Tall(Yh, H.Hh, L)
     return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
 

@@ -3,6 +3,9 @@
 A tenth of Y's power serves while every direction of H carries more than that. Under an
 ill-conditioned H it hides the weak directions, and the iteration never finds them again. So there
 λ starts just above the largest share of noise that Y allows when all γ are equal.
+
+Many weak rows look much like noise, so λ also rises only slowly. Where enough snapshots show that
+Y is nearly white, it starts at the share that no sparse signal can account for.
 """
 
 import math
@@ -22,6 +25,8 @@ _RATIO = 10**-0.5
 """From one share that is tried to the next, down to 10⁻⁸, or 10⁻⁵ in single precision."""
 _HEADROOM = 3.0
 _NATS = 2.0
+_DOUBT = 5.0
+"""About three standard deviations of L times the measure of whiteness."""
 
 
 class Spectrum(NamedTuple):
@@ -49,12 +54,25 @@ def singular(H: Spectrum) -> Tensor:
     return _factor(H.gram, -max(1e-10, 4 * eps) * H.gram.shape[-1])[1] != 0
 
 
+def white_share(Yh: Tensor) -> Tensor:
+    """The share of Y's unit power that must be noise, or the usual start if that is more: (B, 1).
+
+    At most M rows with the share p make tr(C²)/M about 1 + p² or more, for Y's covariance C.
+    """
+    (L, M), Yh = Yh.shape[-2:], Yh.detach()
+    squares = matrix_energy(Yh @ Yh.mH if L < M else Yh.mH @ Yh) / (L * L * M)
+    signal = (squares - 1 - (M - _DOUBT) / L).clamp_min(1 / L).sqrt()
+    return (1 - signal).clamp_min(USUAL_NOISE)
+
+
 def first_noise(
-    H: Spectrum, Yh: Tensor, spare_rows: int, spare_energy: Tensor | None, *, may_read: bool
+    H: Spectrum, Yh: Tensor, spare: tuple[int, Tensor | None], usual: Tensor, *, may_read: bool
 ) -> Tensor:
-    """λ for Y at unit power: (B, 1). Without ``may_read`` it takes no short cut."""
-    Yh = Yh.detach()
-    usual = torch.full_like(Yh.real[:, 0, :1], USUAL_NOISE)
+    """``usual``, (B, 1), lowered where H needs it. Without ``may_read`` it takes no short cut.
+
+    ``spare`` is the number of rows outside H's range that Y has lost, and their energy.
+    """
+    Yh, (spare_rows, spare_energy) = Yh.detach(), spare
     if may_read and not H.weak.any():
         return usual
     costs = []
@@ -73,4 +91,5 @@ def first_noise(
         costs.append(torch.where((failed == 0).unsqueeze(-1), cost, torch.inf))
     cost = torch.cat(costs, -1)
     highest = (cost < cost.amin(-1, keepdim=True) + _NATS).to(usual.dtype).argmax(-1, keepdim=True)
-    return torch.where(H.weak.unsqueeze(-1), usual * _RATIO ** highest.to(usual.dtype), usual)
+    lowered = H.weak.unsqueeze(-1) & (highest > 0)
+    return torch.where(lowered, USUAL_NOISE * _RATIO ** highest.to(usual.dtype), usual)

@@ -19,7 +19,7 @@ from .._math.posterior import Posterior
 from .._math.step import State, fast_step, movement
 from . import tuning
 from .paper import Algorithm1
-from .schedule import LENGTH, RAMP, ramp, setting, start
+from .schedule import LENGTH, RAMP, ramp, setting, start, wary
 
 
 class DoLSBL(Solver[State]):
@@ -188,6 +188,8 @@ class DoLSBL(Solver[State]):
     def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         scalars = setting(problem.options[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
         D = self._differences.over(state.z)
+        if k >= RAMP and self.b0 is None and not (problem.noise_known or posterior.Ut.is_complex()):
+            scalars = scalars._replace(penalty=wary(scalars.penalty, posterior.lam, D))
         state = fast_step(state, posterior, scalars, D, problem.model.snapshots)
         return state._replace(lam=problem.noise(state.lam))
 

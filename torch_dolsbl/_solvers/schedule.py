@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._engine.problem import Problem
 from .._math.differences import Differences
+from .._math.start import USUAL_NOISE
 from .._math.step import Penalty, Setting, State
 
 RAMP = 12
@@ -21,6 +22,7 @@ LENGTH = 42
 
 _RHO_PER_TAU = 0.12
 _NEGLIGIBLE = 1e-12
+_WARY_FROM, _WARY_FACTOR, _WARY_TAU = 0.05, 3.0, 1.5
 
 
 def ramp(tau: Tensor, a0: Tensor, rho: float | None = None) -> Tensor:
@@ -58,9 +60,23 @@ def setting(scalars: Tensor, problem: Problem, lam: Tensor, b0: float | None = N
     return Setting(Penalty(tau, rho, stride), a, b * b_factor, noise_a, noise_b, noise_stride)
 
 
+def wary(penalty: Penalty, lam: Tensor, D: Differences) -> Penalty:
+    """More TV for real data whose noise is strong and unknown.
+
+    The cost counts a real measurement as a complex one, twice what it is worth. Lone rows then
+    fit the noise, λ falls, and more follow. Blocks lose little by a higher price on lone rows.
+    """
+    factor = 1 + (_WARY_FACTOR - 1) * (lam.mean(-1, keepdim=True) / _WARY_FROM).clamp_max(1)
+    most = (_WARY_TAU / D.axes / penalty.tau.clamp_min(_NEGLIGIBLE)).clamp_min(1)
+    factor = torch.minimum(factor, most)
+    return Penalty(penalty.tau * factor, penalty.rho * factor, penalty.stride)
+
+
 def start(problem: Problem, D: Differences) -> State:
-    """Equal variances that explain Y's power."""
+    """Equal variances that explain the power of Y that λ leaves."""
     M, N = problem.model.shape
     z = torch.full_like(problem.x_scale, math.log(M / N))
+    if not problem.noise_known:
+        z = z + ((1 - problem.lam.amin(-1, keepdim=True)) / (1 - USUAL_NOISE)).clamp_max(1).log()
     zero = D(z)
     return State(z, problem.lam, zero, zero)
