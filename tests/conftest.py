@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_dolsbl._backends.native import library
+
 ROOT = Path(__file__).parent.parent
 
 # Small matrices gain nothing from more threads, here or in the processes that tests start.
@@ -22,6 +24,31 @@ def data_dir():
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+_ON_BOTH_BACK_ENDS = {"test_solvers", "test_errors", "test_wrong_answers", "test_bayes"}
+_WITHOUT_A_KERNEL = {"SBL", "PCSBL", "EM", "adaptive", "paper", "unrolled"}
+
+
+@pytest.fixture(autouse=True)
+def _back_end(request, monkeypatch):
+    if getattr(request, "param", None) == "torch":
+        monkeypatch.setattr(library, "load", lambda: library.Missing("hidden by the test", False))
+
+
+def pytest_generate_tests(metafunc):
+    """The shared tests of the solvers run with the native kernel, and again without it."""
+    built = isinstance(library.load(), library.Library)
+    if built and metafunc.module.__name__ in _ON_BOTH_BACK_ENDS:
+        metafunc.parametrize("_back_end", ["native", "torch"], indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    def repeats(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        return given.get("_back_end") == "native" and str(given.get("name")) in _WITHOUT_A_KERNEL
+
+    items[:] = [item for item in items if not repeats(item)]
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

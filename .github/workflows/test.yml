@@ -20,4 +20,5 @@ jobs:
         with:
           python-version: "3.11"
       - run: make test
+      - run: make test-kernel
       - run: make test-wheel

@@ -1,5 +1,6 @@
 """Checks of options and arguments, made once, at the door."""
 
+import cmath
 import math
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -87,7 +88,7 @@ def tensor(name: str, value: object, device: torch.device | None = None) -> Tens
 def finite(name: str, value: Tensor) -> None:
     """Refuse NaN and infinity."""
     # A sum is finite only if every term is, and needs no mask as large as the input.
-    if not value.detach().sum().isfinite() and not value.isfinite().all():
+    if not cmath.isfinite(value.detach().sum().item()) and not value.isfinite().all():
         where = tuple((~value.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if value[where].isnan() else "infinity"
         raise ValueError(f"{name} must be finite, but holds {kind} at index {where}")

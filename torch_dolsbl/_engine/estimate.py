@@ -55,6 +55,14 @@ class Outcome(NamedTuple):
     trouble: Tensor
     p_active: Tensor | None = None
     sensor_noise: Tensor | None = None
+    calm: bool = False
+    """Whether the native kernel has seen already that there is nothing to report."""
+
+    @classmethod
+    def of(cls, fields: list[Tensor], *, calm: bool = False) -> "Outcome":
+        """From its tensors in order, those of its ``Result`` first."""
+        trouble, p_active, sensor_noise = fields[7], *(fields[8:] or (None, None))
+        return cls(Result(*fields[:7]), trouble, p_active, sensor_noise, calm)
 
 
 def trouble_of(posterior: Posterior) -> Tensor:

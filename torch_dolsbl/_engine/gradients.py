@@ -31,11 +31,11 @@ def weights(module: nn.Module) -> Iterator[Tensor]:
             yield from (value for value in table.values() if isinstance(value, Tensor))
 
 
-def differentiated(inputs: Iterable[Tensor | None], module: nn.Module) -> bool:
+def differentiated(inputs: Iterable[Tensor | None], module: nn.Module | None = None) -> bool:
     """Whether a derivative of either mode may flow from these inputs or the module's tensors."""
     if captured() or transformed():
         return True
-    used = [*(a for a in inputs if a is not None), *weights(module)]
+    used = [*(a for a in inputs if a is not None), *(() if module is None else weights(module))]
     if torch.is_grad_enabled() and any(a.requires_grad for a in used):
         return True
     in_forward_mode = forward_ad._current_level >= 0

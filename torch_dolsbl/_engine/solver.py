@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from .._backends.native import call
 from .._math.posterior import Posterior
 from .._math.step import movement
-from . import checks, chunks, precision
+from . import checks, chunks, native, precision
 from .batch import Batch
 from .checks import Array, Scalars
 from .chunks import Chunk
@@ -18,6 +19,7 @@ from .result import Result
 from .sweep import sweep
 
 BACKENDS = ("auto", "native", "torch")
+_STEPS = {"_reduce", "_start", "_step", "_change", "_advance", "_iterate", "_conclude"}
 
 
 class Solver(nn.Module, Method[S]):
@@ -64,6 +66,19 @@ class Solver(nn.Module, Method[S]):
         """Roughly how many numbers one problem needs while it runs."""
         return chunks.footprint(batch)
 
+    def _native(self) -> call.Method | None:
+        """This solver as the native kernel knows it, if it does."""
+        return None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # The kernel would not run the steps that a subclass has changed.
+        if "_native" not in vars(cls) and vars(cls).keys() & _STEPS:
+            cls._native = Solver._native  # type: ignore[method-assign]
+
+    def _kernel(self, batch: Batch, options: Tensor) -> native.Kernel | None:
+        return native.choose(self, self._native(), self._needs, batch, options)
+
     def _call(self, y: Array, H: Array, noise_var: Scalars | None) -> Outcome:
         if torch.compiler.is_compiling() and (self.tol > 0 or self.validate):
             # Each read of a value would break the graph, and the pieces are slower than the whole.
@@ -79,8 +94,9 @@ class Solver(nn.Module, Method[S]):
         batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
         with precision.no_autocast(batch.y.device), precision.exact_products():
             outcome = self._solve(batch)
-        precision.exact_backward([*outcome.result, *(a for a in outcome[2:] if a is not None)])
-        if not batch.y.is_meta:
+        if not (outcome.calm or batch.y.is_meta):
+            fields = *outcome.result, outcome.p_active, outcome.sensor_noise
+            precision.exact_backward([a for a in fields if a is not None])
             report(outcome, batch, self.tol, self.max_iter)
         if batch.vector:
             return outcome._replace(result=outcome.result._replace(x=outcome.result.x.squeeze(-1)))
@@ -90,6 +106,10 @@ class Solver(nn.Module, Method[S]):
         return self._solve_with(batch, self._options(batch))
 
     def _solve_with(self, batch: Batch, options: Tensor) -> Outcome:
+        kernel = self._kernel(batch, options)
+        if kernel is not None:
+            return kernel.solve(batch, options)
+
         def job(chunk: Chunk, each: Problem) -> list[Tensor]:
             problem = pooled(each, batch.bands)
             state, ending = self._iterate(self._reduce(problem), self.max_iter)
@@ -97,4 +117,4 @@ class Solver(nn.Module, Method[S]):
 
         graph = differentiated([batch.y, batch.H, batch.noise_var, options], self)
         fields = sweep(batch, self._needs, options, job, self._footprint(batch), graph=graph)
-        return Outcome(Result(*fields[:7]), *fields[7:])
+        return Outcome.of(fields)

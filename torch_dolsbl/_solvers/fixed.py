@@ -6,6 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from .._backends.native.call import FIXED, Method
 from .._engine import checks, precision, progress
 from .._engine.batch import Batch
 from .._engine.checks import Array, Scalars
@@ -165,6 +166,10 @@ class DoLSBL(Solver[State]):
         """Try every candidate briefly on every problem, and keep the shortest description."""
         tried = tuning.candidates(options, self._differences, keep_a0=self.a0 is not None)
         count, steps = tried.shape[1], min(self.max_iter, tuning.TRIAL_ITERATIONS)
+        with torch.no_grad():  # none flows through the choice
+            kernel = self._kernel(batch, options)
+        if kernel is not None:
+            return tuning.shortest(tried, kernel.lengths(batch, tried, steps), pool=self.pool)
 
         def job(chunk: Chunk, each: Problem) -> list[Tensor]:
             index = torch.arange(each.options.shape[0] * count, device=options.device) // count
@@ -177,6 +182,9 @@ class DoLSBL(Solver[State]):
         numbers = count * self._footprint(batch)
         (lengths,) = sweep(batch, self._needs, tried, job, numbers, graph=False)
         return tuning.shortest(tried, lengths.view(-1, batch.bands, count)[:, 0], pool=self.pool)
+
+    def _native(self) -> Method:
+        return Method(FIXED, self.max_iter, self.tol, self._differences, self.rho, self.b0)
 
     def _reduce(self, problem: Problem) -> Problem:
         tau, a0 = problem.options.unbind(-1)

@@ -27,7 +27,11 @@ _FLAGS = [
 
 
 class BuildError(Exception):
-    """There is no compiler, or it refused the source."""
+    """The kernel could not be compiled."""
+
+
+class NoCompilerError(BuildError):
+    """There is no compiler that takes GCC's options."""
 
 
 @functools.cache
@@ -88,6 +92,8 @@ def _compile(target: str, path: Path, flags: Sequence[str]) -> None:
             raise BuildError(f"{shlex.join(command)} failed:\n{done.stderr}")
         partial.replace(path)
     except FileNotFoundError:
-        raise BuildError(f"there is no C++ compiler {compiler[0]!r}; CXX names another") from None
+        raise NoCompilerError(
+            f"there is no C++ compiler {compiler[0]!r}; CXX names another"
+        ) from None
     finally:
         partial.unlink(missing_ok=True)

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from .abi import declare
 from .build import HOME, INSTRUCTION_SETS, file_name
 
 _REBUILD = "python -m torch_dolsbl._backends.native"
@@ -55,7 +56,7 @@ def load() -> Library | Missing:
         name = os.environ.get("DOLSBL_ISA") or names[-1]
         if name not in names:
             return Missing(f"DOLSBL_ISA must be one of {', '.join(names)}, got {name!r}", True)
-        return Library(name, ctypes.CDLL(str(folder() / file_name(name))))
+        return Library(name, declare(ctypes.CDLL(str(folder() / file_name(name)))))
     except OSError as error:
         return Missing(f"the native kernel does not load: {error}", True)
 

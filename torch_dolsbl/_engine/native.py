@@ -1,0 +1,133 @@
+"""When the native kernel takes a batch, and handing it over."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .._backends.dense import Dense
+from .._backends.native import abi, call, library
+from .._backends.native.call import Method
+from .._math.differences import Differences, Edges
+from . import progress
+from .batch import Batch
+from .chunks import Chunk, footprint
+from .estimate import Estimate, Outcome, restore
+from .gradients import captured, differentiated, transformed
+from .loop import Ending
+from .problem import Needs, Problem
+from .report import warn
+from .sweep import sweep
+
+_FASTER_UP_TO = 1e9
+"""Bytes multiplied in one product with H, beyond which torch's BLAS is the faster."""
+_SERVES_UP_TO = 8e9
+"""The kernel cannot be stopped inside a product, so none may take long."""
+
+
+class Kernel(NamedTuple):
+    """The kernel, set up for one solver."""
+
+    library: library.Library
+    method: Method
+    needs: Needs
+
+    def solve(self, batch: Batch, options: Tensor) -> Outcome:
+        fields, calm = self._run(batch, options)
+        return Outcome.of(fields, calm=calm)
+
+    def lengths(self, batch: Batch, tried: Tensor, max_iter: int) -> Tensor:
+        """Each problem's description length under each of its options: (size, runs)."""
+        brief = self._replace(method=self.method._replace(max_iter=max_iter))
+        return brief._run(batch, tried)[0][0].view(tried.shape[:2])
+
+    def _run(self, batch: Batch, options: Tensor) -> tuple[list[Tensor], bool]:
+        """The tensors, and whether there is surely nothing to report of them."""
+        M, N = batch.H.shape[-2:]
+        if M <= N:
+            problems = call.Problems(
+                batch.y,
+                batch.H,
+                batch.shape,
+                batch.noise_var,
+                options,
+                each_column=self.needs.scaling == "columns",
+                checks_rank=batch.validate,
+            )
+            fields, status = call.run(self.library, self.method, problems, progress.listener())
+            if not status & abi.SINGULAR:
+                return fields, not status & abi.NOTEWORTHY
+        # The engine first rotates or drops the rows that measure nothing new.
+        return sweep(batch, self.needs, options, self._posed, footprint(batch), graph=False), False
+
+    def _posed(self, chunk: Chunk, each: Problem) -> list[Tensor]:
+        model, lam = each.model, each.lam[:, 0]
+        assert isinstance(model, Dense)
+        spare = model.spare_rows, model.spare_energy
+        posed = call.Posed(lam, each.y_scale[:, 0], each.x_scale[:, 0], *spare)
+        noise_var = lam if each.noise_known else None
+        problems = call.Problems(
+            model.Yh.mH, model.H.Hh.mH, lam.shape, noise_var, each.options, posed
+        )
+        fields, _ = call.run(self.library, self.method, problems, progress.listener())
+        if each.options.ndim == 3:
+            return fields
+        x, x_var, gamma, lam, support, n_iter, converged, trouble = fields
+        estimate = Estimate(x.mT, x_var, gamma, lam.unsqueeze(-1), support, trouble)
+        return restore(chunk, each, estimate, Ending(n_iter, converged))
+
+
+def choose(
+    solver: nn.Module, method: Method | None, needs: Needs, batch: Batch, options: Tensor
+) -> Kernel | None:
+    """The kernel if ``solver.backend`` allows it and it serves, or None for the torch path."""
+    insists = solver.backend == "native"
+    if solver.backend == "torch":
+        return None
+    obstacle = _obstacle(
+        solver, method, batch, options, _SERVES_UP_TO if insists else _FASTER_UP_TO
+    )
+    if obstacle is None:
+        found = library.load()
+        if isinstance(found, library.Library):
+            assert method is not None
+            return Kernel(found, method, needs)
+        obstacle = found.reason
+        if found.broken and not insists:
+            _warn_once(f"{obstacle}. Until then the slower torch path is used")
+    if insists:
+        raise RuntimeError(f'backend="native" cannot serve: {obstacle}. Use backend="auto"')
+    return None
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    warn(message, RuntimeWarning)
+
+
+def _obstacle(
+    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor, most: float
+) -> str | None:
+    """Why the kernel cannot take this call, if it cannot."""
+    y, H = batch.y, batch.H
+    if method is None or type(method.neighbours) not in (Differences, Edges):
+        return f"the kernel does not have the steps of this {type(solver).__name__}"
+    if captured() or transformed() or torch._C._len_torch_dispatch_stack():
+        return "the call is being compiled, traced or transformed"
+    if not isinstance(H, Tensor) or H.layout != torch.strided:
+        return "H is not a dense matrix"
+    if not y.is_cpu:
+        return f"the kernel runs on the CPU, and y is on {y.device}"
+    inputs = [y, H, batch.noise_var, options]
+    if any(type(a) not in (Tensor, nn.Parameter, type(None)) for a in inputs):
+        return "an input is a subclass of Tensor"
+    if batch.bands > 1:
+        return "the kernel does not pool the frequencies of a wideband problem"
+    if differentiated(inputs):
+        return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
+    M, N = H.shape[-2:]
+    rank, parts = min(M, N), 2 if y.is_complex() else 1
+    if rank * N * max(rank, y.shape[-1]) * parts * y.element_size() > most:
+        return f"a problem with M = {M}, N = {N} and L = {y.shape[-1]} is too large for the kernel"
+    return None
