@@ -18,9 +18,9 @@ from .._engine.sweep import sweep
 from .._math.differences import Differences, Edges
 from .._math.posterior import Posterior
 from .._math.step import State, fast_step, movement
-from . import tuning
+from . import guards, tuning
 from .paper import Algorithm1
-from .schedule import LENGTH, RAMP, ramp, setting, start, wary
+from .schedule import LENGTH, RAMP, ramp, setting, start
 
 
 class DoLSBL(Solver[State]):
@@ -196,13 +196,22 @@ class DoLSBL(Solver[State]):
     def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         scalars = setting(problem.options[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
         D = self._differences.over(state.z)
-        if k >= RAMP and self.b0 is None and not (problem.noise_known or posterior.Ut.is_complex()):
-            scalars = scalars._replace(penalty=wary(scalars.penalty, posterior.lam, D))
+        # A numeric b0 asks for the paper's cost as it stands.
+        guarded = k >= RAMP and self.b0 is None and not problem.noise_known
+        if guarded and not posterior.Ut.is_complex():
+            scalars = scalars._replace(penalty=guards.wary(scalars.penalty, posterior.lam, D))
         state = fast_step(state, posterior, scalars, D, problem.model.snapshots)
+        if guarded:
+            least = posterior.lam * guards.starved(problem.model, posterior)
+            state = state._replace(lam=torch.maximum(state.lam, least))
         return state._replace(lam=problem.noise(state.lam))
 
     def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
         return movement(new.z - old.z, new.lam - old.lam, posterior)
 
     def _conclude(self, problem: Problem, state: State) -> Estimate:
-        return gaussian(problem.model, state.prior)[0]
+        estimate, posterior = gaussian(problem.model, state.prior)
+        # At tol=0 the caller has chosen where to stop, and many frequencies determine many rows.
+        if self.tol == 0 or problem.lam.shape[-1] > 1:
+            return estimate
+        return guards.judged(estimate, posterior, problem.model, problem.noise_known)

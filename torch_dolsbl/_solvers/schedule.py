@@ -22,7 +22,6 @@ LENGTH = 42
 
 _RHO_PER_TAU = 0.12
 _NEGLIGIBLE = 1e-12
-_WARY_FROM, _WARY_FACTOR, _WARY_TAU = 0.05, 3.0, 1.5
 
 
 def ramp(tau: Tensor, a0: Tensor, rho: float | None = None) -> Tensor:
@@ -58,18 +57,6 @@ def setting(scalars: Tensor, problem: Problem, lam: Tensor, b0: float | None = N
             for scale in (problem.x_scale[..., :1], problem.y_scale)
         )
     return Setting(Penalty(tau, rho, stride), a, b * b_factor, noise_a, noise_b, noise_stride)
-
-
-def wary(penalty: Penalty, lam: Tensor, D: Differences) -> Penalty:
-    """More TV for real data whose noise is strong and unknown.
-
-    The cost counts a real measurement as a complex one, twice what it is worth. Lone rows then
-    fit the noise, λ falls, and more follow. Blocks lose little by a higher price on lone rows.
-    """
-    factor = 1 + (_WARY_FACTOR - 1) * (lam.mean(-1, keepdim=True) / _WARY_FROM).clamp_max(1)
-    most = (_WARY_TAU / D.axes / penalty.tau.clamp_min(_NEGLIGIBLE)).clamp_min(1)
-    factor = torch.minimum(factor, most)
-    return Penalty(penalty.tau * factor, penalty.rho * factor, penalty.stride)
 
 
 def start(problem: Problem, D: Differences) -> State:

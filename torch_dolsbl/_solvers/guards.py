@@ -1,0 +1,62 @@
+"""What keeps ``DoLSBL``'s noise estimate from collapsing, and how it tells that it has failed."""
+
+import torch
+from torch import Tensor
+
+from .._backends.model import Model
+from .._engine.estimate import Estimate, Trouble
+from .._math.differences import Differences
+from .._math.linalg import column_energy
+from .._math.posterior import Posterior
+from .._math.step import Penalty
+
+_WARY_FROM, _WARY_FACTOR, _WARY_TAU = 0.05, 3.0, 1.5
+_STARVED = 0.15
+"""Of the M dimensions, left to the noise."""
+_STAND_IN = 3.0
+_LEAST_NOISE_SHARE = 0.5
+_SLACK = 0.2
+"""One snapshot cannot hold M rows above the noise. It is crowded within this share of M."""
+_TAIL = 0.03
+
+
+def wary(penalty: Penalty, lam: Tensor, D: Differences) -> Penalty:
+    """More TV for real data whose noise is strong and unknown.
+
+    The cost counts a real measurement as a complex one, twice what it is worth. Lone rows then
+    fit the noise, λ falls, and more follow. Blocks lose little by a higher price on lone rows.
+    """
+    factor = 1 + (_WARY_FACTOR - 1) * (lam.mean(-1, keepdim=True) / _WARY_FROM).clamp_max(1)
+    most = (_WARY_TAU / D.axes / penalty.tau.clamp_min(1e-12)).clamp_min(1)
+    factor = torch.minimum(factor, most)
+    return Penalty(penalty.tau * factor, penalty.rho * factor, penalty.stride)
+
+
+def starved(model: Model, posterior: Posterior) -> Tensor:
+    """Whether the variance that all rows have in common has taken the place of the noise.
+
+    For M < N the two explain Y about equally well, and a weak hyperprior lets λ slide to zero.
+    """
+    M, N = model.shape
+    common = posterior.gamma.amin(-1, keepdim=True) * (N / M if M < N else 0)
+    return (posterior.noise_share < _STARVED * M) & (common > _STAND_IN * posterior.lam)
+
+
+def judged(estimate: Estimate, posterior: Posterior, model: Model, noise_known: bool) -> Estimate:
+    """``estimate``, with the failures that show in it.
+
+    A signal that decays has many active rows and is still recovered. What tells a failure from it
+    is the energy left outside the M/2 strongest rows, which is about the error that is made.
+    """
+    (M, N), L = model.shape, model.snapshots
+    if not 1 < M < N:
+        return estimate
+    slack = _SLACK / (L * L) if N >= 2 * M else 0.0
+    crowded = (estimate.excess > 0).sum(-1) >= M * (1 - slack)
+    collapsed = (posterior.noise_share[:, 0] < _LEAST_NOISE_SHARE) & (not noise_known)
+    energy = column_energy(estimate.xt.detach())
+    strong = energy.topk((M + 1) // 2, sorted=False).values.sum(-1)
+    spread = strong < (1 - _TAIL) * energy.sum(-1)
+    trouble = torch.where(crowded & spread, Trouble.CROWDED.value, Trouble.NONE.value)
+    trouble = torch.where(collapsed, Trouble.COLLAPSED.value, trouble)
+    return estimate._replace(trouble=torch.maximum(estimate.trouble, trouble))
