@@ -61,8 +61,8 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, fields: list[Tensor], *, calm: bool = False) -> "Outcome":
         """From its tensors in order, those of its ``Result`` first."""
-        trouble, p_active, sensor_noise = fields[7], *(fields[8:] or (None, None))
-        return cls(Result(*fields[:7]), trouble, p_active, sensor_noise, calm)
+        more: list[Tensor | None] = [*fields[8:], None, None]
+        return cls(Result(*fields[:7]), fields[7], more[0], more[1], calm)
 
 
 def trouble_of(posterior: Posterior) -> Tensor:
