@@ -110,6 +110,8 @@ def awkward(kind):
         y = torch.randn(5, len(H), 40, dtype=H.dtype)
     if kind == "crowded":
         y, H = small(5, runs=[9, 8])[:2]
+    if kind == "collapsing":
+        y, H = small(12, size=(6, 40, 1), runs=[4, 2], real=True, snr_db=50)[:2]
     if kind == "zeros":
         y[1], H[:, 4] = 0, 0
     if kind == "steering":
@@ -121,7 +123,7 @@ def awkward(kind):
 
 AWKWARD = [
     *("ill-conditioned", "repeated and zero rows", "one singular H among others", "noise alone"),
-    *("crowded", "zeros", "steering", "wide", "huge"),
+    *("crowded", "collapsing", "zeros", "steering", "wide", "huge"),
 ]
 
 
@@ -132,6 +134,17 @@ def test_awkward_problems(solver, kind, on_each_instruction_set):
     wanted = solver(max_iter=25, backend="torch")(y, H)
     for found in on_each_instruction_set(lambda: solver(max_iter=25, backend="native")(y, H)):
         assert_same(found, wanted, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["crowded", "collapsing"])
+@pytest.mark.parametrize("options", [{}, {"tau": 1.5, "a0": -0.8}, {"b0": 1e-9, "a0": -0.5}])
+def test_dolsbl_sees_the_same_failures(kind, options):
+    found, wanted = (
+        DoLSBL(max_iter=40, backend=backend, **options)._call(*awkward(kind), None)
+        for backend in ("native", "torch")
+    )
+    assert_same(found.result, wanted.result, 1e-6)
+    assert torch.equal(found.trouble, wanted.trouble)
 
 
 @pytest.mark.parametrize("snr_db", [5, 20, 60])

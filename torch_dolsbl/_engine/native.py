@@ -20,9 +20,12 @@ from .problem import Needs, Problem
 from .report import warn
 from .sweep import sweep
 
-_FASTER_UP_TO = 1e9
-"""Bytes multiplied in one product with H, beyond which torch's BLAS is the faster."""
-_SERVES_UP_TO = 8e9
+# The size of a problem is M·N·max(M, L), times 4 for float32, 8 for float64, 16 for complex64
+# and 32 for complex128.
+_FASTER_UP_TO = {"portable": 1e8, "avx2": 2e9, "avx512": 2e9}
+_FASTER_THAN_THREADS_UP_TO = 2.5e8
+"""BLAS spreads one problem over the threads, which the kernel does not."""
+_SERVES_UP_TO = 4e9
 """The kernel cannot be stopped inside a product, so none may take long."""
 
 
@@ -82,23 +85,29 @@ def choose(
     solver: nn.Module, method: Method | None, needs: Needs, batch: Batch, options: Tensor
 ) -> Kernel | None:
     """The kernel if ``solver.backend`` allows it and it serves, or None for the torch path."""
-    insists = solver.backend == "native"
     if solver.backend == "torch":
         return None
-    obstacle = _obstacle(
-        solver, method, batch, options, _SERVES_UP_TO if insists else _FASTER_UP_TO
+    obstacle = _obstacle(solver, method, batch, options)
+    found = library.load() if obstacle is None else library.Missing(obstacle, broken=False)
+    if isinstance(found, library.Missing):
+        if solver.backend == "native":
+            raise RuntimeError(f'backend="native" cannot serve: {found.reason}. Use backend="auto"')
+        if found.broken:
+            _warn_once(f"{found.reason}. Until then the slower torch path is used")
+        return None
+    most = _FASTER_UP_TO[found.name]
+    if 2 * batch.size <= torch.get_num_threads():
+        most = min(most, _FASTER_THAN_THREADS_UP_TO)
+    assert method is not None
+    return (
+        Kernel(found, method, needs) if solver.backend == "native" or _size(batch) <= most else None
     )
-    if obstacle is None:
-        found = library.load()
-        if isinstance(found, library.Library):
-            assert method is not None
-            return Kernel(found, method, needs)
-        obstacle = found.reason
-        if found.broken and not insists:
-            _warn_once(f"{obstacle}. Until then the slower torch path is used")
-    if insists:
-        raise RuntimeError(f'backend="native" cannot serve: {obstacle}. Use backend="auto"')
-    return None
+
+
+def _size(batch: Batch) -> int:
+    y, (M, N) = batch.y, batch.H.shape[-2:]
+    rank = min(M, N)
+    return rank * N * max(rank, y.shape[-1]) * y.element_size() * (2 if y.is_complex() else 1)
 
 
 @functools.cache
@@ -107,7 +116,7 @@ def _warn_once(message: str) -> None:
 
 
 def _obstacle(
-    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor, most: float
+    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor
 ) -> str | None:
     """Why the kernel cannot take this call, if it cannot."""
     y, H = batch.y, batch.H
@@ -126,8 +135,8 @@ def _obstacle(
         return "the kernel does not pool the frequencies of a wideband problem"
     if differentiated(inputs):
         return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
-    M, N = H.shape[-2:]
-    rank, parts = min(M, N), 2 if y.is_complex() else 1
-    if rank * N * max(rank, y.shape[-1]) * parts * y.element_size() > most:
-        return f"a problem with M = {M}, N = {N} and L = {y.shape[-1]} is too large for the kernel"
+    if _size(batch) > _SERVES_UP_TO:
+        return (
+            f"H of shape {tuple(H.shape[-2:])} with L = {y.shape[-1]} is too large for the kernel"
+        )
     return None

@@ -12,6 +12,7 @@ from .._engine.batch import Batch
 from .._engine.checks import Array, Scalars
 from .._engine.chunks import Chunk
 from .._engine.estimate import Estimate, Outcome, gaussian
+from .._engine.gradients import captured
 from .._engine.problem import Needs, Problem, compress, pooled
 from .._engine.solver import Solver
 from .._engine.sweep import sweep
@@ -143,6 +144,9 @@ class DoLSBL(Solver[State]):
             raise ValueError(f"edges names row {last}, but H has {N} columns, counted from 0")
         tau = self._defaults[0] if isinstance(self.tau, str) else self.tau
         a0 = self._defaults[1] if self.a0 is None else self.a0
+        if isinstance(tau, float) and isinstance(a0, float) and not captured():
+            dtype, device = batch.y.dtype.to_real(), batch.y.device
+            return torch.tensor([tau, a0], dtype=dtype, device=device).expand(batch.size, 2)
         columns = [
             batch.scalars("tau", tau, batch.problems),
             batch.scalars("a0", a0, batch.problems),

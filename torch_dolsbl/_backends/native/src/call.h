@@ -77,6 +77,7 @@ struct Call {
     void* length;
 
     Index tasks() const { return problems * copies; }
+    Index sensors() const { return M + spare_rows; }
     bool posed() const { return first_noise.given(); }
 };
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "differences.h"
+#include "guards.h"
 #include "problem.h"
 #include "schedule.h"
 
@@ -40,7 +41,7 @@ public:
 
     // Equal variances that explain the power of Y that λ leaves.
     void start(Slot& s) const {
-        T z = std::log(T(call_.M + call_.spare_rows) / T(call_.N));
+        T z = std::log(T(call_.sensors()) / T(call_.N));
         if (!call_.noise_var.given()) {
             z += std::log(at_most((1 - s.problem.lam) / (1 - usual_noise<T>), T(1)));
         }
@@ -69,13 +70,14 @@ public:
     NOINLINE T step(Slot& s, const Dictionary<T, C>& H) {
         const Posterior<T>& p = s.posterior;
         Setting<T> setting(call_, s.task, s.k);
-        if (!C && s.k >= ramp_iterations && std::isnan(call_.b0) && !call_.noise_var.given()) {
-            setting.make_wary(p.lam, T(call_.axes));
-        }
+        // A numeric b0 asks for the paper's cost as it stands.
+        const bool guarded =
+            s.k >= ramp_iterations && std::isnan(call_.b0) && !call_.noise_var.given();
+        if (guarded && !C) make_wary(setting, p.lam, T(call_.axes));
         const Index N = call_.N;
         const T L = T(call_.L);
         // Idle rows settle at b₀. Together they must stay well below λ, or they stand in for it.
-        T b = p.lam * std::min(T(0.02), T(0.15) * T(call_.M + call_.spare_rows) / T(N));
+        T b = p.lam * std::min(T(0.02), T(0.15) * T(call_.sensors()) / T(N));
         T noise_b = p.lam * setting.negligible;
         if (!std::isnan(call_.b0)) {
             const Index i = s.problem.index;
@@ -122,6 +124,7 @@ public:
                 target = (p.residual + noise_b) / (setting.noise_a + L * p.noise_share);
         if (!call_.noise_var.given())
             s.lam = p.lam * std::pow(target / p.lam, setting.noise_stride);
+        if (guarded && starved(call_, p)) s.lam = at_least(s.lam, p.lam);
         const T noise_moved = at_most(p.noise_share, T(1)) * std::abs(s.lam - old) / p.lam;
         ask(s);
         return at_least(noise_moved, largest(moved)) + sum(poison);
@@ -142,12 +145,17 @@ public:
 
         const bool broken = !factored || !std::isfinite(p.residual);
         Answer<T, C> answer(call_, s.problem, H, broken);
+        Index active = 0;
         for (Index n = 0; n < call_.N; ++n) {
             // A row is active if it puts more energy into Y than noise puts into one direction.
             const T gamma = p.gamma[n], received = gamma * (gamma * p.u_energy[n]) * H.energy[n];
             const T x_var = gamma * at_least(1 - gamma * p.q[n], T(0));
-            answer.row(n, x_var, gamma, received > T(call_.L + 1) * p.lam);
+            const bool stands_out = received > T(call_.L + 1) * p.lam;
+            answer.row(n, x_var, gamma, stands_out);
+            active += stands_out;
         }
+        // At tol=0 the caller has chosen where to stop.
+        const Trouble trouble = call_.tol > 0 ? judged(call_, p, active, on_rows_) : Trouble::none;
         for (Index first = 0, held = s.problem.cols; first < call_.L; first += held) {
             const Index count = std::min(held, call_.L - first);
             if (held < call_.L) {
@@ -156,7 +164,7 @@ public:
             }
             answer.mean(work.Uh, p.gamma, first, count);
         }
-        return answer.close(s.lam, s.k, converged, broken ? Trouble::broken : Trouble::none);
+        return answer.close(s.lam, s.k, converged, broken ? Trouble::broken : trouble);
     }
 
 private:

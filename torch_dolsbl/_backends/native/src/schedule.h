@@ -27,13 +27,6 @@ struct Setting {
         stride = 1 + T(0.8) * early;
         noise_stride = std::pow(T(0.27), early);
     }
-
-    // More TV for real data whose noise is strong and unknown.
-    void make_wary(T lam, T axes) {
-        const T most = at_least(T(1.5) / axes / at_least(tau, negligible), T(1));
-        const T factor = at_most(1 + 2 * at_most(lam / T(0.05), T(1)), most);
-        tau *= factor, rho *= factor;
-    }
 };
 
 }  // namespace dolsbl
