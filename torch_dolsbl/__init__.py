@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._backends.products import Operator
     from ._engine.result import ConvergenceWarning, Result
     from ._layer import RecoveryLayer
     from ._network.unrolled import UnrolledDoLSBL
@@ -19,6 +20,7 @@ __all__ = [
     "ConvergenceWarning",
     "DoLSBL",
     "Explanation",
+    "Operator",
     "RecoveryLayer",
     "Result",
     "UnrolledDoLSBL",
@@ -29,6 +31,7 @@ _HOMES = {
     "ConvergenceWarning": "._engine.result",
     "DoLSBL": "._solvers.fixed",
     "Explanation": "._solvers.bayes",
+    "Operator": "._backends.products",
     "RecoveryLayer": "._layer",
     "Result": "._engine.result",
     "UnrolledDoLSBL": "._network.unrolled",

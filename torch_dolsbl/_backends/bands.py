@@ -46,6 +46,10 @@ class Bands(NamedTuple):
     def prior_of_each(self, prior: Prior) -> Prior:
         return Prior(self.spread(prior.gamma), prior.lam.reshape(-1, 1))
 
+    @property
+    def variances(self) -> tuple[int, int]:
+        return self.shape[1], self.bands
+
     def overlap(self, lag: int) -> Tensor:
         return self.each.overlap(lag).mean()
 

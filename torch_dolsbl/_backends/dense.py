@@ -30,6 +30,10 @@ class Dense(NamedTuple):
     def column_energy(self) -> Tensor:
         return row_energy(self.H.Hh)
 
+    @property
+    def variances(self) -> tuple[int, int]:
+        return self.shape[1], self.shape[0] if self.spare_energy is None else 1
+
     def overlap(self, lag: int) -> Tensor:
         return overlap(self.H.Hh, lag)
 

@@ -26,6 +26,10 @@ class Model(Protocol):
     def column_energy(self) -> Tensor:
         """‖hₙ‖², which broadcasts to (B, N)."""
 
+    @property
+    def variances(self) -> tuple[int, int]:
+        """How many different γ, and how many different λ, a prior may have: 1, or one for each."""
+
     def overlap(self, lag: int) -> Tensor:
         """The mean of |hₙᴴhₘ|² over the columns ``lag`` apart, which broadcasts to (B,)."""
 

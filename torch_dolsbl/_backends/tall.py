@@ -28,6 +28,10 @@ class Tall(NamedTuple):
     def column_energy(self) -> Tensor:
         return row_energy(self.Hh)
 
+    @property
+    def variances(self) -> tuple[int, int]:
+        return self.shape[1], self.shape[0]
+
     def overlap(self, lag: int) -> Tensor:
         return overlap(self.Hh, lag)
 

@@ -1,31 +1,45 @@
 """The caller's arguments as a checked batch of problems."""
 
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from . import checks
+from .._backends.products import Products
+from . import checks, operators, precision
 from .checks import Array, Scalars
 
 
 class Batch:
     """Checked arguments, in the dtype and on the device of the computation.
 
-    In a wideband batch the last batch axis holds the frequencies of one problem.
+    In a wideband batch the last batch axis holds the frequencies of one problem. If H is an
+    ``operator``, then ``H`` has its shape and holds nothing.
     """
 
     def __init__(
         self,
         y: Array,
-        H: Array,
+        H: Any,
         noise_var: Scalars | None,
         *,
         wideband: bool = False,
         validate: bool = True,
+        matrix_for: str | None = None,
     ) -> None:
         device = next((a.device for a in (y, H) if isinstance(a, Tensor)), None)
-        y, H = checks.tensor("y", y, device), checks.tensor("H", H, device)
+        y = checks.tensor("y", y, device)
+        self.operator: Products | None = None
+        if type(H) is not np.ndarray and (operators.is_sparse(H) or operators.is_operator(H)):
+            with precision.no_autocast(y.device), precision.exact_products():
+                H = operators.admit(H, y, validate=validate, matrix_for=matrix_for)
+            if isinstance(H, Products):
+                dtype = checks.common_dtype(y.dtype, H.dtype)
+                self.operator, H = H, y.new_zeros((), dtype=dtype).expand(H.shape)
+        else:
+            H = checks.tensor("H", H, device)
         if y.device != H.device:
             raise ValueError(f"y and H must be on one device, got {y.device} and {H.device}")
         self.shape = checks.shapes(y, H)
@@ -39,10 +53,7 @@ class Batch:
         self.size = math.prod(self.problems)
         self.vector = y.ndim == 1
 
-        dtype = torch.promote_types(y.dtype, H.dtype)
-        if not (dtype.is_floating_point or dtype.is_complex):
-            dtype = torch.get_default_dtype()
-        dtype = torch.promote_types(dtype, torch.float32)
+        dtype = checks.common_dtype(y.dtype, H.dtype)
         self.y, self.H = (y.unsqueeze(-1) if self.vector else y).to(dtype), H.to(dtype)
         self.noise_var = None
         if noise_var is not None:
@@ -52,7 +63,8 @@ class Batch:
             self.y, self.H, self.validate = _pinned(self.y), _pinned(self.H), False
         if self.validate:
             checks.finite("y", self.y)
-            checks.finite("H", self.H)
+            if self.operator is None:
+                checks.finite("H", self.H)
             if self.noise_var is not None:
                 checks.at_least("noise_var", self.noise_var, 0)
 

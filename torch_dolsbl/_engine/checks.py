@@ -3,7 +3,7 @@
 import cmath
 import math
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -12,6 +12,15 @@ from torch import Tensor
 
 Array: TypeAlias = Tensor | npt.NDArray[Any]
 Scalars: TypeAlias = float | Array
+
+
+class Shaped(Protocol):
+    @property
+    def shape(self) -> Any: ...
+
+
+Dictionary: TypeAlias = Array | Shaped
+"""A matrix, dense or sparse, or an operator."""
 
 
 def number(name: str, value: object, least: float = 0.0, *, strict: bool = False) -> float:
@@ -83,6 +92,14 @@ def tensor(name: str, value: object, device: torch.device | None = None) -> Tens
     if any(stride < 0 for stride in native.strides):
         native = native.copy()
     return torch.as_tensor(native, device=device)
+
+
+def common_dtype(y: torch.dtype, H: torch.dtype) -> torch.dtype:
+    """What these promote to, and at least single precision."""
+    dtype = torch.promote_types(y, H)
+    if not (dtype.is_floating_point or dtype.is_complex):
+        dtype = torch.get_default_dtype()
+    return torch.promote_types(dtype, torch.float32)
 
 
 def finite(name: str, value: Tensor) -> None:

@@ -67,10 +67,11 @@ class Method(Generic[S]):
             if self.tol == 0 or k + 1 < self._warm_up:
                 continue
             change = self._change(old, state, posterior)
-            moving = change > self.tol  # false for NaN, which no more steps would mend
+            # No more steps would mend a NaN or a failure.
+            moving = (change > self.tol) & (posterior.failed == 0)
             if moving.all():
                 continue
-            converged[running] = change <= self.tol
+            converged[running] = (change <= self.tol) & (posterior.failed == 0)
             done, rest = (~moving).nonzero()[:, 0], moving.nonzero()[:, 0]
             n_iter[running[done]] = k + 1
             if not len(rest):

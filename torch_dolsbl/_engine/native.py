@@ -124,7 +124,7 @@ def _obstacle(
         return f"the kernel does not have the steps of this {type(solver).__name__}"
     if captured() or transformed() or torch._C._len_torch_dispatch_stack():
         return "the call is being compiled, traced or transformed"
-    if not isinstance(H, Tensor) or H.layout != torch.strided:
+    if batch.operator is not None:
         return "H is not a dense matrix"
     if not y.is_cpu:
         return f"the kernel runs on the CPU, and y is on {y.device}"

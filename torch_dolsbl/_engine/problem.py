@@ -9,6 +9,9 @@ from torch import Tensor
 from .._backends.bands import Bands
 from .._backends.dense import Dense
 from .._backends.model import Model
+from .._backends.probed import Probed
+from .._backends.shared import Shared
+from .._backends.survey import Surveyed
 from .._backends.tall import Tall
 from .._math.dictionary import Dictionary
 from .._math.linalg import matrix_energy, row_norm, scale_rows, thin_qr
@@ -34,6 +37,8 @@ class Needs(NamedTuple):
     """Rows that measure nothing new are dropped."""
     precision: torch.dtype = torch.float32
     """The least precision to compute in."""
+    one_gamma_serves: bool = False
+    """The method can give all rows one γ, and tell them apart by their prior means."""
 
 
 class Prepared(NamedTuple):
@@ -130,6 +135,16 @@ def pose(chunk: Chunk, H: Prepared, needs: Needs, options: Tensor, *, may_read: 
             spare, usual = (dense.spare_rows, dense.spare_energy), white_share(Yh)
             lam = first_noise(H.spectrum, dense.Yh, spare, usual, may_read=may_read)
     model = dense if needs.white_noise or H.basis is None else Tall(Yh, H.Hh, L)
+    return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
+
+
+def pose_implicit(chunk: Chunk, H: Surveyed, needs: Needs, options: Tensor) -> Problem:
+    """``pose`` for an operator."""
+    measured = chunk if H.rows is None else chunk._replace(y=chunk.y[:, H.rows])
+    Yh, y_scale, lam = scaled(measured, needs.scaling)
+    kind = Shared if H.orthogonal and needs.one_gamma_serves else Probed
+    lam = white_share(Yh) if lam is None else lam
+    model = kind(Yh, H, Yh.shape[-2])
     return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
 
 

@@ -8,7 +8,7 @@ from .._math.posterior import Posterior
 from .._math.step import movement
 from . import checks, chunks, native, precision
 from .batch import Batch
-from .checks import Array, Scalars
+from .checks import Array, Dictionary, Scalars
 from .chunks import Chunk
 from .estimate import Estimate, Outcome, gaussian, restore
 from .gradients import differentiated
@@ -16,7 +16,7 @@ from .loop import Method, S
 from .problem import Needs, Problem, compress, pooled
 from .report import report
 from .result import Result
-from .sweep import sweep
+from .sweep import one_by_one, sweep
 
 BACKENDS = ("auto", "native", "torch")
 _STEPS = {"_reduce", "_start", "_step", "_change", "_advance", "_iterate", "_conclude"}
@@ -36,12 +36,13 @@ class Solver(nn.Module, Method[S]):
         self.validate = checks.flag("validate", validate)
         self.backend = checks.choice("backend", backend, BACKENDS)
 
-    def forward(self, y: Array, H: Array, noise_var: Scalars | None = None) -> Result:
+    def forward(self, y: Array, H: Dictionary, noise_var: Scalars | None = None) -> Result:
         """Recover X from Y = HX + W.
 
         Args:
             y: measurements, (..., M, L) with a snapshot in each column, or (M,).
-            H: dictionary, (M, N) or (..., M, N). Batch dimensions broadcast.
+            H: dictionary, (M, N) or (..., M, N). Batch dimensions broadcast. Also a sparse matrix,
+                an ``Operator``, or an operator of SciPy or PyLops.
             noise_var: the noise variance if it is known, a number or (...).
         """
         return self._call(y, H, noise_var).result
@@ -66,6 +67,10 @@ class Solver(nn.Module, Method[S]):
         """Roughly how many numbers one problem needs while it runs."""
         return chunks.footprint(batch)
 
+    def _matrix_for(self) -> str | None:
+        """What in this solver needs H as a matrix, or None if its products are enough."""
+        return type(self).__name__
+
     def _native(self) -> call.Method | None:
         """This solver as the native kernel knows it, if it does."""
         return None
@@ -79,7 +84,7 @@ class Solver(nn.Module, Method[S]):
     def _kernel(self, batch: Batch, options: Tensor) -> native.Kernel | None:
         return native.choose(self, self._native(), self._needs, batch, options)
 
-    def _call(self, y: Array, H: Array, noise_var: Scalars | None) -> Outcome:
+    def _call(self, y: Array, H: Dictionary, noise_var: Scalars | None) -> Outcome:
         if torch.compiler.is_compiling() and (self.tol > 0 or self.validate):
             # Each read of a value would break the graph, and the pieces are slower than the whole.
             return torch.compiler.disable(self._run)(y, H, noise_var)
@@ -90,8 +95,12 @@ class Solver(nn.Module, Method[S]):
             )
         return self._run(y, H, noise_var)
 
-    def _run(self, y: Array, H: Array, noise_var: Scalars | None) -> Outcome:
-        batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
+    def _batch(self, y: Array, H: Dictionary, noise_var: Scalars | None) -> Batch:
+        options = {"wideband": self.wideband, "validate": self.validate}
+        return Batch(y, H, noise_var, **options, matrix_for=self._matrix_for())
+
+    def _run(self, y: Array, H: Dictionary, noise_var: Scalars | None) -> Outcome:
+        batch = self._batch(y, H, noise_var)
         with precision.no_autocast(batch.y.device), precision.exact_products():
             outcome = self._solve(batch)
         if not (outcome.calm or batch.y.is_meta):
@@ -116,5 +125,7 @@ class Solver(nn.Module, Method[S]):
             return restore(chunk, each, self._conclude(problem, state), ending)
 
         graph = differentiated([batch.y, batch.H, batch.noise_var, options], self)
+        if batch.operator is not None:
+            return Outcome.of(one_by_one(batch, self._needs, options, job, graph=graph))
         fields = sweep(batch, self._needs, options, job, self._footprint(batch), graph=graph)
         return Outcome.of(fields)

@@ -7,12 +7,13 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from .._backends.survey import survey
 from .._math.start import singular
 from . import chunks, precision, progress, rows
 from .batch import Batch
 from .chunks import Chunk
 from .gradients import without_graph
-from .problem import Needs, Prepared, Problem, pose, prepare
+from .problem import Needs, Prepared, Problem, pose, pose_implicit, prepare
 
 Job: TypeAlias = Callable[[Chunk, Problem], list[Tensor]]
 """Work on a chunk and its posed problems, which gives tensors with one entry for each."""
@@ -55,3 +56,23 @@ def sweep(
             yield from found
 
     return chunks.gather(batch, parts())
+
+
+def one_by_one(
+    batch: Batch, needs: Needs, options: Tensor, job: Job, *, graph: bool
+) -> list[Tensor]:
+    """``sweep`` for an operator, of which one problem is large enough to fill a device."""
+    products = batch.operator
+    assert products is not None
+
+    def parts() -> Iterator[tuple[slice | Tensor, list[Tensor]]]:
+        H = survey(products, batch.y)
+        for n in range(batch.size):
+            with progress.part(n, n + 1, batch.size):
+                chunk = chunks.cut(batch, slice(n, n + 1))
+                found = job(chunk, pose_implicit(chunk, H, needs, options[chunk.where]))
+            yield chunk.where, found
+
+    # Not inference mode: the caller's functions may keep tensors that they make.
+    with nullcontext() if graph or products.learns else torch.no_grad():
+        return chunks.gather(batch, parts())

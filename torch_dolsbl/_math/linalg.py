@@ -56,6 +56,13 @@ def scale_rows(a: Tensor, weight: Tensor) -> Tensor:
     return torch.view_as_complex(scaled.unflatten(-1, (-1, 2))) if a.is_complex() else scaled
 
 
+def scale_columns(a: Tensor, weight: Tensor) -> Tensor:
+    """a diag(weight) for a real weight, without promoting the weight to complex."""
+    if not a.is_complex():
+        return a * weight
+    return torch.view_as_complex(torch.view_as_real(a.resolve_conj()) * weight.unsqueeze(-1))
+
+
 def thin_qr(a: Tensor, *, with_q: bool) -> tuple[Tensor, Tensor]:
     """QR of a tall matrix with entries of order one, differentiable at any rank.
 

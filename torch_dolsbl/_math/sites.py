@@ -108,10 +108,17 @@ def moments(r: Tensor, eta: Tensor, rows: Tensor, sums: Tensor) -> Moments:
     return Moments(plain * r - root * eta, variance, message)
 
 
-def stand_in(row: Cavity, found: Moments, power: Tensor, stride: Tensor) -> tuple[Tensor, Tensor]:
-    """The γ and μ that move the linear posterior's moments towards ``found`` by ``stride``."""
-    v, widest = row.v, _WIDEST * power
-    wanted = torch.minimum(found.variance / v, (widest / (widest + v)).clamp_max(_SUREST))
+def stand_in(
+    row: Cavity, found: Moments, power: Tensor, stride: Tensor, gammas: int
+) -> tuple[Tensor, Tensor]:
+    """The γ and μ that move the linear posterior's moments towards ``found`` by ``stride``.
+
+    If there is room for one γ only, it is the rows' mean variance that is matched.
+    """
+    v, variance, widest = row.v, found.variance, _WIDEST * power
+    if gammas == 1:
+        variance, widest = variance.mean(-1, keepdim=True), widest.mean(-1, keepdim=True)
+    wanted = torch.minimum(variance / v, (widest / (widest + v)).clamp_max(_SUREST))
     share = torch.lerp(row.gamma / (row.gamma + v), wanted, stride)
     total = v / (1 - share)
     return share * total, row.r - (total * stride) * found.score - (total * (1 - stride)) * row.u

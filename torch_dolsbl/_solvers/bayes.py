@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._engine import checks
 from .._engine.batch import Batch
-from .._engine.checks import Array, Scalars
+from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.estimate import Estimate
 from .._engine.loop import Ending
 from .._engine.problem import Needs, Problem
@@ -61,7 +61,7 @@ class BayesDoLSBL(Solver[Belief]):
         7
     """
 
-    _needs = Needs(white_noise=False)
+    _needs = Needs(one_gamma_serves=True, white_noise=False)
     _accurate = True
     _warm_up = LEARN_FROM + 4
 
@@ -77,7 +77,7 @@ class BayesDoLSBL(Solver[Belief]):
         super().__init__(max_iter, tol, validate, backend)
         self.grid = None if grid is None else checks.grid(grid)
 
-    def explain(self, y: Array, H: Array, noise_var: Scalars | None = None) -> Explanation:
+    def explain(self, y: Array, H: Dictionary, noise_var: Scalars | None = None) -> Explanation:
         """Solve, and also say how likely each row is active and how noisy each sensor is."""
         outcome = self._call(y, H, noise_var)
         assert outcome.p_active is not None
@@ -92,6 +92,9 @@ class BayesDoLSBL(Solver[Belief]):
         if self.grid is not None and self.grid[0] * self.grid[1] != N:
             raise ValueError(f"grid {self.grid} must have as many cells as H has columns, {N}")
         return super()._options(batch)
+
+    def _matrix_for(self) -> None:
+        return None
 
     def _footprint(self, batch: Batch) -> int:
         return super()._footprint(batch) + 6 * LEVELS * batch.H.shape[-1]

@@ -91,7 +91,7 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
     x, messages = model.Yh.new_zeros(B, C, N), model.Yh.new_zeros(B, 1 + C, N)
     return Belief(
         power.new_full((B, N), 0.9 * min(M, N) / N),
-        (level * weighing.noise).expand(B, M),
+        (level * weighing.noise).expand(B, model.variances[1]),
         x,
         level,
         power,
@@ -237,7 +237,9 @@ def step(
         )
     pace = (stride / _STRIDE).clamp_max(1)
 
-    gamma, mean = sites.stand_in(row, found, torch.maximum(power, energy), stride)
+    gamma, mean = sites.stand_in(
+        row, found, torch.maximum(power, energy), stride, problem.model.variances[0]
+    )
     gamma = gamma * row.scale ** (pace - 1)
     messages = found.message
     if k > LEARN_FROM:

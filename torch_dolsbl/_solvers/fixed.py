@@ -9,7 +9,7 @@ from torch import Tensor
 from .._backends.native.call import FIXED, Method
 from .._engine import checks, precision, progress
 from .._engine.batch import Batch
-from .._engine.checks import Array, Scalars
+from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.chunks import Chunk
 from .._engine.estimate import Estimate, Outcome, gaussian
 from .._engine.gradients import captured
@@ -120,12 +120,14 @@ class DoLSBL(Solver[State]):
             validate=validate,
         )
 
-    def choose(self, y: Array, H: Array, noise_var: Scalars | None = None) -> dict[str, Tensor]:
+    def choose(
+        self, y: Array, H: Dictionary, noise_var: Scalars | None = None
+    ) -> dict[str, Tensor]:
         """The ``tau`` and ``a0`` that this solver uses for each of these problems.
 
         ``DoLSBL(**choice)`` then gives the same result without choosing again.
         """
-        batch = Batch(y, H, noise_var, wideband=self.wideband, validate=self.validate)
+        batch = self._batch(y, H, noise_var)
         with precision.no_autocast(batch.y.device), precision.exact_products():
             options = self._options(batch)
             options = self._tuned(batch, options) if isinstance(self.tau, str) else options
@@ -134,6 +136,11 @@ class DoLSBL(Solver[State]):
 
     def extra_repr(self) -> str:
         return f"tau={self.tau!r}, max_iter={self.max_iter}, tol={self.tol}"
+
+    def _matrix_for(self) -> str | None:
+        if isinstance(self.tau, str):
+            return 'tau="auto"'
+        return "wideband=True" if self.wideband else None if self.b0 is None else "a numeric b0"
 
     def _options(self, batch: Batch) -> Tensor:
         N = batch.H.shape[-1]

@@ -1,0 +1,62 @@
+"""Imports run one way, down the table in ``docs/contributing.md``."""
+
+import ast
+from importlib.util import resolve_name
+
+import pytest
+from conftest import ROOT
+
+PACKAGE = "torch_dolsbl"
+APPLICATIONS = {"_cli", "doa", "training", "_experiments"}
+LAYERS = [
+    {"_math", "_atomic"},
+    {"_backends"},
+    {"_engine"},
+    {"_solvers", "_network", "baselines"},
+    {"_layer", "_files", "_plots", "_problems"},
+    APPLICATIONS,
+    {"__main__"},
+]
+HEIGHT = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+
+
+def imported(source, package):
+    """The parts of the package that some code imports, anywhere in it."""
+    for node in ast.walk(ast.parse(source)):
+        names = [alias.name for alias in getattr(node, "names", []) if isinstance(alias, ast.alias)]
+        if isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names = [f"{module}.{name}" for name in names]
+        yield from (name.split(".")[1] for name in names if name.startswith(f"{PACKAGE}."))
+
+
+def allowed(part, other):
+    if other not in HEIGHT:  # a public name, or the version
+        return other == "__version__" or HEIGHT[part] >= HEIGHT["_plots"]
+    if other in APPLICATIONS and part not in ("_cli", "__main__"):
+        return other == part
+    return HEIGHT[other] <= HEIGHT[part]
+
+
+def test_imports_run_one_way():
+    upwards = []
+    for path in (ROOT / PACKAGE).rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        if parts[1] != "__init__":
+            assert parts[1] in HEIGHT, f"give {parts[1]} its place in the table"
+            others = imported(path.read_text(encoding="utf-8"), ".".join(parts[:-1]))
+            upwards += [(path.name, other) for other in others if not allowed(parts[1], other)]
+    assert upwards == []
+
+
+@pytest.mark.parametrize(
+    ("part", "source"),
+    [
+        ("_math", "from .._engine import checks"),
+        ("_engine", "def f():\n    from .. import DoLSBL"),
+        ("training", "import torch_dolsbl._experiments.cases"),
+        ("_files", "from ..doa import locate"),
+    ],
+)
+def test_a_wrong_import_is_seen(part, source):
+    assert [allowed(part, other) for other in imported(source, f"{PACKAGE}.{part}")] == [False]
