@@ -8,6 +8,7 @@ from .._engine.estimate import Estimate, Trouble
 from .._math.differences import Differences
 from .._math.linalg import column_energy
 from .._math.posterior import Posterior
+from .._math.start import USUAL_NOISE
 from .._math.step import Penalty
 
 _WARY_FROM, _WARY_FACTOR, _WARY_TAU = 0.05, 3.0, 1.5
@@ -18,6 +19,15 @@ _LEAST_NOISE_SHARE = 0.5
 _SLACK = 0.2
 """One snapshot cannot hold M rows above the noise. It is crowded within this share of M."""
 _TAIL = 0.03
+
+
+def patient(b: Tensor, first_noise: Tensor, elapsed: float) -> Tensor:
+    """b₀ when the share ``elapsed`` of the ramp has gone, as if λ had started at its usual value.
+
+    b₀ follows λ. Where λ starts low, rows that are pruned early would fall too far to come back.
+    """
+    lowered = (USUAL_NOISE / first_noise.mean(-1, keepdim=True)).clamp_min(1)
+    return b * lowered ** (1 - elapsed**4)
 
 
 def wary(penalty: Penalty, lam: Tensor, D: Differences) -> Penalty:
