@@ -101,6 +101,8 @@ def test_names_of_the_parts_in_either_order_and_any_place(read, header):
         ("Zeitpunkt,re,im", "t re im"),
         ("re,im,t", "re im t"),
         ("index,timestamp,sensor,re,im,note", "n clock name re im note"),
+        ("I,Q,comment", "re im gap"),
+        ("re,im\n-,-", "re im"),
         ("angle,re,im", "n re im"),
         ("t,,re,im", "t gap re im"),
         ("Time,I,Q\ns,V,V", "t re im"),
@@ -183,6 +185,12 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(read, header, kinds, m
     with pytest.raises(ValueError, match=message):
         read(header, kinds)
     check(read(header, kinds, **flags), Y)
+
+
+@pytest.mark.parametrize("header", ["re,im", "# I,Q"])
+def test_a_part_without_values_is_missed(read, header):
+    with pytest.raises(ValueError, match="line 2, column 2: the cell is empty"):
+        read(header, "re gap")
 
 
 def test_a_phase_without_a_unit(read):

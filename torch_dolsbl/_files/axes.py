@@ -19,6 +19,7 @@ def find_axes(table: Table, paired: set[int], columns: Columns) -> list[int]:
     """The columns to drop. One that may as well be data is refused, with the flag that decides."""
     rows, width = table.values.shape
     axes = [at for at, cells in table.labels.items() if _is_aside(table, at, cells)]
+    axes = [at for at in axes if at not in paired]
     # Beside complex numbers, a real column is the odd one out.
     odd = bool(paired or table.written_complex)
     free = [at for at in range(width) if at not in paired and at not in axes]
@@ -58,7 +59,8 @@ def find_axes(table: Table, paired: set[int], columns: Columns) -> list[int]:
 def _is_aside(table: Table, at: int, cells: list[str]) -> bool:
     """Whether a column without numbers holds labels, or is a gap in the table."""
     if not any(cells):
-        return table.headed and not table.names[at]
+        at_end = all(later in table.labels for later in range(at, table.values.shape[1]))
+        return at_end or (table.headed and not table.names[at])
     return table.headed or len(cells) > 1
 
 

@@ -85,7 +85,7 @@ def _select(table: Table, columns: Columns) -> list[int]:
 
 def _named_pairs(table: Table, kept: list[int]) -> list[Pair]:
     real = [at for at in kept if table.names and not table.values[:, at].imag.any()]
-    real = [at for at in real if at not in table.labels]
+    real = [at for at in real if not any(table.labels.get(at, ()))]
     found = find_pairs([table.names[at] for at in real])
     return [Pair(real[pair.first], real[pair.second], pair.polar) for pair in found]
 

@@ -19,6 +19,7 @@ _PLAIN = {
     "": "\ufeff\u200b\u200e\u200f",
 }
 _TO_PLAIN = {ord(char): ascii_ for ascii_, chars in _PLAIN.items() for char in chars}
+_TO_PLAIN |= {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
 # Between two digits, a no-break space groups thousands and must not separate cells.
 _WIDE_SPACE = re.compile(
     r"(?<!\d)[\xa0\u2000-\u200a\u202f\u3000]|[\xa0\u2000-\u200a\u202f\u3000](?!\d)"

@@ -27,13 +27,13 @@ def split_header(rows: list[Row], first_row: str | None) -> tuple[list[Row], lis
     rows = _without_margin(rows)
     width = len(rows[-1].cells)
     start = 0
-    while _is_title(rows[start].cells, width) and not _heads_index(rows, start):
+    while _is_heading(rows, start, width) and not _heads_index(rows, start):
         start += 1
         if start == len(rows):
             raise Refusal("holds no rows of numbers; save the table as CSV, one row to a line")
     if _heads_index(rows, start):
         start += 1
-        while start < len(rows) - 1 and _is_title(rows[start].cells, width):
+        while start < len(rows) - 1 and _is_heading(rows, start, width):
             start += 1
     elif start and _is_annotated_row(rows[:start], width):
         start -= 1  # Left in the table, where its word is reported as a bad cell.
@@ -47,26 +47,38 @@ def split_header(rows: list[Row], first_row: str | None) -> tuple[list[Row], lis
     return rows[:start], rows[start:]
 
 
-def find_names(titles: list[Row], comments: list[Row], width: int) -> tuple[list[str], bool]:
-    """The names that say the most, and whether they are a header rather than words in a line."""
+def find_names(
+    titles: list[Row], comments: list[Row], width: int, separator: str
+) -> tuple[list[str], bool]:
+    """The names that say the most, and whether they are a header rather than words in a line.
+
+    There are more than `width` where the header goes on above empty columns.
+    """
     candidates = [(names, True) for names in _headers(titles, width)]
     lines = [Row(row.number, [" ".join(row.cells)]) for row in titles[-_NEAREST:]] + comments
     texts = [row.cells[0] for row in sorted(lines)]
     numbered = [found[1] for text in texts if (found := _NUMBERED_NAME.fullmatch(text))]
-    spellings = [numbered, *(names for text in texts[::-1] for names in _split_names(text))]
+    spellings = [
+        numbered,
+        *(names for text in texts[::-1][: 2 * _NEAREST] for names in _split_names(text)),
+    ]
     candidates += [(names, False) for names in spellings if len(names) == width]
+    for row in titles[-1:]:
+        candidates += [(row.cells, False)] * (len(row.cells) > width > 1 and separator != " ")
+    lists = (re.split(r" *[,;\t] *", text.strip(",;\t")) for text in texts[-1:])
+    candidates += [(names, False) for names in lists if len(names) > width and find_pairs(names)]
 
     def merit(candidate: tuple[list[str], bool]) -> tuple[int, bool, int]:
         names, headed = candidate
         return len(find_pairs(names)), headed, sum(not n or axis(n) == "sure" for n in names)
 
     distinct = [(list(n), h) for n, h in dict.fromkeys((tuple(n), h) for n, h in candidates)]
-    return max(distinct[: 2 * _NEAREST], key=merit, default=([], False))
+    return max(distinct, key=merit, default=([], False))
 
 
 def _headers(titles: list[Row], width: int) -> Iterator[list[str]]:
     """The last two titles as one header, for units and merged cells, and then each alone."""
-    rows = [row.cells for row in titles[-3:]]
+    rows = [row.cells for row in titles[-3:] if "".join(row.cells).strip("-:=")]
     if len(rows) > 1 and max(map(len, rows[-2:])) == width and min(map(len, rows[-2:])) > 1:
         merged = (rows[-2] + [""] * width)[:width]
         for at in range(1, width):
@@ -91,6 +103,13 @@ def _without_margin(rows: list[Row]) -> list[Row]:
     numeric = (row.cells for row in rows if any(map(is_number, row.cells)))
     margin = min((next(at for at, c in enumerate(cells) if c) for cells in numeric), default=0)
     return [row if any(row.cells[:margin]) else Row(row.number, row.cells[margin:]) for row in rows]
+
+
+def _is_heading(rows: list[Row], at: int, width: int) -> bool:
+    """Whether a line is text, or the dashes that stand under a header as a rule or for units."""
+    cells = rows[at].cells
+    dashes = at > 0 and len(cells) > 1 and not "".join(cells).strip("-:=")
+    return dashes or _is_title(cells, width)
 
 
 def _is_title(cells: list[str], width: int) -> bool:

@@ -29,7 +29,8 @@ def make_table(rows: list[Row], comments: list[Row], separator: str, columns: Co
             raise Refusal(f"line {number}: the cell is empty; write a number, or delete the line")
 
     comments = [comment for comment in comments if comment.number <= body[0].number]
-    names, headed = find_names(titles, comments, width)
+    names, headed = find_names(titles, comments, width, separator)
+    width = max(width, len(names))
     body = [Row(row.number, row.cells + [""] * (width - len(row.cells))) for row in body]
     labels, faults = _take_out_words(body)
     _check_decimal_mark(body, settled=separator == ";" or columns.comma == "decimal")
