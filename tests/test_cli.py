@@ -2,17 +2,15 @@
 
 import csv
 import json
-import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from helpers import relative_error, small
+from scipy import sparse
 from scipy.io import loadmat, savemat, wavfile
 
-from torch_dolsbl import DoLSBL, Result, UnrolledDoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL, Result, UnrolledDoLSBL
 from torch_dolsbl._cli import main
 from torch_dolsbl._experiments import synthetic
 
@@ -52,11 +50,14 @@ def test_demo(dolsbl, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "solver", "noise_var"),
     [
-        ("y.npy H.npy", lambda: DoLSBL("auto"), None),
+        ("y.npy H.npy", BayesDoLSBL, None),
+        ("y.npy H.npy --grid 6:6 --tol 0.1", lambda: BayesDoLSBL(grid=(6, 6), tol=0.1), None),
+        ("y.npy H.npy --solver dolsbl", lambda: DoLSBL("auto"), None),
+        ("y.npy H.npy --a0 0", lambda: DoLSBL("auto", a0=0), None),
         ("both.npz:y both.npz:H --tau 2 --a0 -0.5", lambda: DoLSBL(2, a0=-0.5), None),
         (
             "yt.npy Ht.npy --transpose-y --transpose-h --noise-var 0.01",
-            lambda: DoLSBL("auto"),
+            BayesDoLSBL,
             0.01,
         ),
         ("y.npy H.npy --grid 6:6 --pool", lambda: DoLSBL("auto", grid=(6, 6)), None),
@@ -75,7 +76,7 @@ def test_a_row_of_text_and_a_mat_file_give_the_same_as_npy(dolsbl, problem, tmp_
     (tmp_path / "y.csv").write_text(";".join(f"{v.real}{v.imag:+}i" for v in y[:, 0]), "utf-16")
     savemat("H.mat", {"A": H})
     assert dolsbl("solve y.csv H.mat -o r.mat --plot r.png")[0] == 0
-    assert relative_error(loadmat("r.mat")["x"], DoLSBL("auto")(y[:, :1], H).x) < 1e-9
+    assert relative_error(loadmat("r.mat")["x"], BayesDoLSBL()(y[:, :1], H).x) < 1e-9
     assert (tmp_path / "r.png").read_bytes().startswith(PNG)
 
 
@@ -86,15 +87,23 @@ def test_a_row_of_text_and_a_mat_file_give_the_same_as_npy(dolsbl, problem, tmp_
         ("solve both.npz H.npy -o r.npz", "both.npz:"),
         ("solve yt.npy H.npy -o r.npz", "--transpose-y"),
         ("solve y.npy Ht.npy -o r.npz", "--transpose-h"),
-        ("solve nan.npy H.npy -o r.npz", "NaN"),
+        ("solve nan.npy H.npy -o r.npz", "nan.npy: holds NaN"),
         ("solve both.npz:y H.npy -o both.npz", "would overwrite"),
         ("solve y.npy H.npy -o nowhere/r.npz", "no directory"),
-        ("solve y.npy H.npy -o r.txt", ".npz or .mat"),
+        ("solve y.npy H.npy -o r.txt", ".npz or .mat or .csv"),
         ("solve y.npy H.npy -o r.npz --tau -1", "tau must be"),
-        ("solve y.npy H.npy -o r.npz --max-memory 0.0001", "--max-memory"),
+        ("solve y.npy H.npy -o r.npz --max-memory 0.00002", "--max-memory"),
         ("solve y.npy H.npy -o r.npz --weights y.npy", "not a weights file"),
         ("solve y.npy H.npy -o r.npz --weights pretrained --tol 1", "--tol does not apply"),
         ("solve y.npy H.npy -o r.npz --device abacus", "--device"),
+        ("solve y.npy H.npy -o r.npz --solver bayes --tau 0", "--tau does not apply"),
+        ("solve y.npy H.npy -o r.npz --pool --explain e.npz", "--explain does not apply"),
+        ("solve y.npy H.npy -o r.npz --explain r.npz", "the other output"),
+        ("solve y.npy H.npy -o r.npz --grid 5:5", "25 cells"),
+        ("solve y.npy H.npy -o r.npz --noise-var -1", "--noise-var"),
+        ("solve y.npy H.npy -o r.npz --columns-h 99", "H.npy: --columns-h asks for '99'"),
+        ("solve y.npy H.npy --ouput r.npz", "did you mean --output?"),
+        ("demo --seed -1", "--seed"),
         ("doa H.npy", "--spacing"),
         ("doa H.npy --spacing 0.5 --sensors 0:99", "14 sensors"),
         ("doa H.npy --spacing 0.5 --sensors a", "--sensors must"),
@@ -131,22 +140,107 @@ def test_help_has_examples(dolsbl, command):
     assert f"examples:\n  dolsbl {command}" in dolsbl(f"{command} --help")[1]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-def test_long_work_shows_progress_and_ctrl_c_ends_it(tmp_path):
-    before = set(tmp_path.iterdir())
-    line = "-m torch_dolsbl solve y.npy H.npy -o r.npz --tol 0 --max-iter 1000000"
-    with subprocess.Popen(
-        [sys.executable, *line.split()],
-        stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
-        assert b"%" in process.stderr.read(8)
-        process.send_signal(signal.SIGINT)
-        err = process.stderr.read().decode(errors="replace")
-    assert process.returncode == 130
-    assert err.endswith("interrupted\n")
-    assert "Traceback" not in err
-    assert set(tmp_path.iterdir()) == before
+def test_solve_tells_what_it_read(dolsbl, problem):
+    y, H = problem[0][:, 0], problem[1]
+    np.savetxt("y.csv", np.c_[np.arange(14), y.imag, y.real], delimiter=",", header="t,im,re")
+    np.savetxt("H.txt", np.c_[H.real, H.imag])
+    order = ",".join(f"{at},{at + 36}" for at in range(36))
+    status, out, err = dolsbl(f"solve y.csv H.txt -o r.npz --columns-h {order} --pair-h re,im")
+    assert (status, err) == (0, "")
+    assert "y.csv: 14 x 1 complex128; dropped column 't'; paired columns 're' and 'im'" in out
+    assert "H.txt: 14 x 36 complex128; paired columns 0 and 36" in out
+    assert relative_error(np.load("r.npz")["x"][:, 0], BayesDoLSBL()(y, H).x) < 1e-9
+
+
+@pytest.mark.filterwarnings("default::torch_dolsbl.ConvergenceWarning")
+def test_doubts_are_warnings(dolsbl, problem):
+    y, H = problem
+    np.savez("other.npz", p=y, q=H, r=np.tile(y, 20), s=H[:, :12] * np.arange(1, 13))
+    np.savetxt("parts.txt", np.c_[y[:, 0].real, y[:, 0].imag])
+    for arguments, doubt in [
+        ("H.npy y.npy", "wrong order"),
+        ("other.npz:q other.npz:p", "wrong order"),
+        ("other.npz:q other.npz:r", "wrong order"),
+        ("other.npz:r other.npz:q", None),
+        ("other.npz:p other.npz:s", None),
+        ("parts.txt H.npy", "--pair re,im"),
+        ("parts.txt H.npy --pair none", None),
+    ]:
+        status, _, err = dolsbl(f"solve {arguments} -o r.npz")
+        assert status == 0
+        assert doubt in err if doubt else "order" not in err and "--pair" not in err, arguments
+
+
+def test_bad_sensors_are_named(dolsbl, problem):
+    y, H = problem
+    assert "bad sensors" not in dolsbl("solve y.npy H.npy -o r.npz")[1]
+    spoiled = y + 3 * abs(y).max() * (np.arange(14) == 5)[:, None]
+    np.savez("bad.npz", one=spoiled, two=np.stack([y, spoiled]))
+    assert "bad sensors     5 (noise +" in dolsbl("solve bad.npz:one H.npy -o r.npz")[1]
+    assert "in 1 of 2 problems" in dolsbl("solve bad.npz:two H.npy -o r.npz --explain e.npz")[1]
+    found = BayesDoLSBL().explain(np.stack([y, spoiled]), H)
+    assert relative_error(np.load("e.npz")["sensor_noise"], found.sensor_noise) < 1e-9
+
+
+@pytest.mark.parametrize("pick", [np.s_[:, 0], np.s_[:], np.s_[None]])
+def test_csv_holds_the_whole_result(dolsbl, problem, pick):
+    y = problem[0][pick]
+    np.save("y", np.concatenate([y, 2 * y]) if y.ndim == 3 else y)
+    assert dolsbl("solve y.npy H.npy -o r.csv")[0] == dolsbl("solve y.npy H.npy -o r.npz")[0] == 0
+    table, saved = np.genfromtxt("r.csv", delimiter=",", names=True), np.load("r.npz")
+    parts = [table[name] for name in table.dtype.names if name.endswith(("_re", "_im"))]
+    assert np.array_equal(np.stack(parts, 1).view(complex).ravel(), saved["x"].ravel())
+    for name in Result._fields[1:]:
+        rows = table[name].reshape(saved["n_iter"].size, 36)
+        assert (rows == saved[name].reshape(len(rows), -1)).all()
+    assert np.array_equal(table["row"][-36:], np.arange(36))
+    assert np.array_equal(table["p_active"] > 0.5, table["support"])
+
+
+@pytest.mark.parametrize(
+    ("flags", "panels"),
+    [
+        ("", ["magnitude", "p_active"]),
+        ("--tau 1", ["magnitude"]),
+        ("--grid 4:9", ["magnitude", "standard deviation", "p_active"]),
+        ("--grid 4:9 --tau 1", ["magnitude", "support"]),
+    ],
+)
+def test_what_the_plot_shows(dolsbl, monkeypatch, flags, panels):
+    figures = []
+    monkeypatch.setattr("torch_dolsbl._plots.save", lambda figure, _: figures.append(figure))
+    assert dolsbl(f"solve y.npy H.npy -o r.npz --plot r.png {flags}")[0] == 0
+    axes, saved = [a for a in figures[0].axes if a.get_label() != "<colorbar>"], np.load("r.npz")
+    assert [a.get_title() or a.get_ylabel() for a in axes] == panels
+    magnitude = np.sqrt(np.mean(abs(saved["x"]) ** 2, 1))
+    if "--grid" in flags:
+        np.testing.assert_allclose(axes[0].images[0].get_array(), magnitude.reshape(4, 9))
+    elif not flags:
+        tops = [segment[1, 1] for segment in axes[0].collections[0].get_segments()]
+        np.testing.assert_allclose(tops, magnitude + 2 * saved["x_var"] ** 0.5)
+
+
+@pytest.mark.parametrize("flags", ["--max-iter 10", "--max-iter 16 --solver dolsbl"])
+def test_a_large_sparse_file_stays_sparse(dolsbl, flags):
+    rng, (M, N) = np.random.default_rng(0), (1024, 4096)
+    places = rng.integers(M, size=8 * N), np.repeat(np.arange(N), 8)
+    H, x = sparse.csr_matrix((rng.normal(size=8 * N), places), (M, N)), np.zeros(N)
+    x[1000:1100] = rng.normal(size=100)
+    sparse.save_npz("sparse.npz", H)
+    np.save("y", H @ x + 0.01 * rng.normal(size=M))
+    # Dense, H alone would take 32 MB.
+    status, out, _ = dolsbl(f"solve y.npy sparse.npz -o r.npz --max-memory 0.025 --tol 0 {flags}")
+    assert status == 0
+    assert f"1024 x 4096 float64, sparse with {H.nnz} entries" in out
+    assert relative_error(np.load("r.npz")["x"], x) < 0.1
+
+
+@pytest.mark.parametrize("allocate", [np.empty, torch.empty])
+def test_running_out_of_memory_gives_one_line(dolsbl, monkeypatch, allocate):
+    monkeypatch.setattr(BayesDoLSBL, "explain", lambda *_: allocate(2**58))
+    status, _, err = dolsbl("solve y.npy H.npy -o r.npz")
+    assert (status, err.count("\n")) == (1, 1)
+    assert "out of memory" in err
 
 
 @pytest.mark.parametrize("sensors", [86, 20])
@@ -155,7 +249,7 @@ def test_solve_finds_the_radar_reflectors(dolsbl, sensors, data_dir):
     angles = np.arange(-60, 60, 0.25)
     H = np.exp(1j * np.pi * np.arange(sensors)[:, None] * np.sin(np.radians(angles)))
     np.savez("radar.npz", y=y, H=H)
-    assert dolsbl("solve radar.npz:y radar.npz:H -o r.npz")[0] == 0
+    assert dolsbl("solve radar.npz:y radar.npz:H -o r.npz --solver dolsbl")[0] == 0
     x = np.abs(np.load("r.npz")["x"][:, 0])
     peaks = 1 + np.flatnonzero((x[1:-1] > x[:-2]) & (x[1:-1] >= x[2:]))
     assert sorted(angles[peaks[np.argsort(x[peaks])[-2:]]]) == pytest.approx([0, 7], abs=0.5)

@@ -1,8 +1,12 @@
 """Figures. They are made without pyplot, so they need no display and keep no global state."""
 
+import io
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, Literal
 
-import torch
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -10,10 +14,15 @@ from ._atomic import atomic
 from ._engine.result import Result
 from ._network.unrolled import UnrolledDoLSBL
 
+_MOST_BARS = 1000
+_MOST_DRAWN = 4000
+
 
 def save(figure: Figure, path: Path) -> None:
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format=path.suffix[1:].lower(), dpi=110)
     with atomic(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=110)
+        file.write(drawn.getbuffer())
 
 
 def schedule(network: UnrolledDoLSBL) -> Figure:
@@ -28,20 +37,79 @@ def schedule(network: UnrolledDoLSBL) -> Figure:
     return figure
 
 
-def recovery(result: Result, truth: Tensor | None = None) -> Figure:
-    """The magnitude of each row of one problem's x."""
-
-    def magnitude(x: Tensor) -> Tensor:
-        return x.detach().cpu().reshape(len(x), -1).abs().square().mean(-1).sqrt()
-
-    figure = Figure(figsize=(8, 2.8), layout="constrained")
-    axes = figure.subplots()
-    found, rows, active = magnitude(result.x), torch.arange(len(result.x)), result.support.cpu()
+def recovery(result: Result, truth: Tensor | None = None, p_active: Tensor | None = None) -> Figure:
+    """One problem's x by row. With ``p_active``, also that and error bars."""
+    figure = Figure(figsize=(8, 2.8 if p_active is None else 3.8), layout="constrained")
+    heights = [3] if p_active is None else [3, 1]
+    axes, *below = figure.subplots(
+        len(heights), sharex=True, squeeze=False, height_ratios=heights
+    ).flat
+    found, quantity = _shown(result.x)
+    rows, active = np.arange(len(found)), _numpy(result.support)
     if truth is not None:
-        axes.fill_between(rows, magnitude(truth), step="mid", color="0.8", label="truth")
-    axes.plot(rows, found, drawstyle="steps-mid", linewidth=0.8, label="recovered")
-    axes.plot(rows[active], found[active], ".", label="support")
-    axes.set(xlabel="row", ylabel="magnitude", ylim=(0, 1.3 * float(found.max()) or 1))
+        _band(axes, 0 * found, _shown(truth)[0], color="0.8", label="truth")
+    if len(found) > _MOST_DRAWN:
+        _band(axes, found, found, color="C0", linewidth=0.8, label="recovered")
+    else:
+        axes.plot(found, drawstyle="steps-mid", linewidth=0.8, label="recovered")
+    if p_active is not None:
+        error = 2 * np.sqrt(_numpy(result.x_var).clip(0))
+        low = found - error if quantity == "x" else (found - error).clip(0)
+        label = "± 2 standard deviations"
+        if len(found) > _MOST_BARS:
+            _band(axes, low, found + error, color="C3", alpha=0.4, linewidth=0, label=label)
+        else:
+            axes.vlines(rows, low, found + error, color="C3", linewidth=0.8, label=label)
+        _band(below[0], 0 * found, _numpy(p_active), color="C2", linewidth=0.5)
+        below[0].set(ylabel="p_active", ylim=(0, 1.05))
+    if active.sum() <= _MOST_BARS:
+        axes.plot(rows[active], found[active], ".", color="C1", markersize=4, label="support")
+    bottom, top = axes.get_ylim()
+    bottom = bottom if quantity == "x" else 0
+    axes.set(ylabel=quantity, ylim=(bottom, top + 0.25 * (top - bottom)))
     axes.margins(x=0)
-    axes.legend(ncols=3, loc="upper right")
+    axes.legend(ncols=4, loc="upper right", frameon=False)
+    figure.axes[-1].set(xlabel="row", xlim=(-0.5, len(found) - 0.5))
     return figure
+
+
+def image(result: Result, grid: Sequence[int], p_active: Tensor | None = None) -> Figure:
+    """One problem's x as an image, beside its support, or its error and ``p_active``."""
+    found, quantity = _shown(result.x)
+    reach = float(np.nanmax(abs(found))) or 1
+    signed = found.min() < -0.1 * reach
+    panels = [(quantity, found, "RdBu_r" if signed else "viridis", (-reach * signed, reach))]
+    if p_active is None:
+        panels.append(("support", _numpy(result.support), "Greens", (0, 1)))
+    else:
+        error = np.sqrt(_numpy(result.x_var).clip(0))
+        panels.append(("standard deviation", error, "magma", (0, float(error.max()) or 1)))
+        panels.append(("p_active", _numpy(p_active), "Greens", (0, 1)))
+    figure = Figure(figsize=(3.8 * len(panels), 3.4), layout="constrained")
+    aspect: Literal["equal", "auto"] = "equal" if max(grid) <= 4 * min(grid) else "auto"
+    for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
+        title, values, colours, limits = panel
+        drawn = axes.imshow(values.reshape(grid).astype(float), colours, aspect=aspect, clim=limits)
+        axes.set(title=title)
+        axes.locator_params(integer=True)
+        figure.colorbar(drawn, ax=axes, shrink=0.8)
+    return figure
+
+
+def _numpy(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True)
+
+
+def _shown(x: Tensor) -> tuple[np.ndarray, str]:
+    """One real number for each row, and its name."""
+    values = _numpy(x).reshape(len(x), -1)
+    if values.shape[1] == 1 and np.isrealobj(values):
+        return values[:, 0], "x"
+    return np.hypot.reduce(abs(values), 1) / values.shape[1] ** 0.5, "magnitude"
+
+
+def _band(axes: Axes, low: np.ndarray, high: np.ndarray, **style: Any) -> None:
+    """Fill between two curves, or their envelope where there are more rows than can be seen."""
+    starts = np.arange(0, len(low), -(-len(low) // _MOST_DRAWN))
+    low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    axes.fill_between(starts, low, high, step="mid", **style)

@@ -1,13 +1,11 @@
 """``dolsbl demo``."""
 
-import time
+import timeit
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from .._engine.result import Result
-from .._problems.scores import f1, nse_db, oracle
-from .._problems.synthetic import block_sparse
-from .._solvers.fixed import DoLSBL
 from .options import PLOT_SUFFIXES, AddCommand, file_ending, guard
 
 
@@ -28,21 +26,34 @@ def register(add: AddCommand) -> None:
 
 
 def run(args: Namespace) -> None:
-    from .. import _plots
-
     guard([args.plot], [])
-    trial, solver = block_sparse(1, args.seed), DoLSBL()
-    solver(trial.y, trial.H)  # the first call also loads torch's kernels
-    start = time.perf_counter()
-    result = Result(*(field[0] for field in solver(trial.y, trial.H)))
-    milliseconds = 1e3 * (time.perf_counter() - start)
-    _plots.save(_plots.recovery(result, trial.x[0]), args.plot)
+    if args.seed < 0:
+        raise ValueError(f"--seed must be 0 or more, got {args.seed}")
+    from .. import BayesDoLSBL, DoLSBL, _plots
+    from .._backends.native import describe
+    from .._problems.scores import f1, nse_db, oracle
+    from .._problems.synthetic import block_sparse
+
+    trial = block_sparse(1, args.seed)
+    y, H, x = trial.y[0], trial.H, trial.x[0]
+    found = BayesDoLSBL().explain(y, H)
+    result, fast = found.result, DoLSBL()(y, H)
+    times = [_milliseconds(partial(solver, y, H)) for solver in (BayesDoLSBL(), DoLSBL())]
+    _plots.save(_plots.recovery(result, x, found.p_active), args.plot)
     print(
         "20 active rows of 300, from 40 measurements of 5 snapshots at 20 dB\n"
-        f"error (NSE)     {nse_db(result.x, trial.x[0]):.1f} dB; "
+        f"solver          BayesDoLSBL; back end: {describe()}\n"
+        f"error (NSE)     {nse_db(result.x, x):.1f} dB; "
         f"knowing the support gives {nse_db(oracle(trial), trial.x)[0]:.1f} dB\n"
         f"support F1      {f1(result.support, trial.gamma[0] > 0):.2f}\n"
         f"noise variance  {result.noise_var:.2g}; the truth is {trial.noise_var:.2g}\n"
-        f"time            {milliseconds:.1f} ms for {result.n_iter} iterations\n"
+        f"time            {times[0]:.1f} ms for {result.n_iter} iterations, after warming up\n"
+        f"DoLSBL          {nse_db(fast.x, x):.1f} dB in {times[1]:.1f} ms\n"
         f"picture         {args.plot}"
     )
+
+
+def _milliseconds(call: Callable[[], object]) -> float:
+    """The median of the later calls: the first ones load code and fill caches."""
+    times = timeit.repeat(call, number=1, repeat=10)[3:]
+    return 1e3 * sorted(times)[len(times) // 2]

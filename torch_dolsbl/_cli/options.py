@@ -2,18 +2,19 @@
 
 import argparse
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import os
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn, TypeAlias
+from typing import TYPE_CHECKING, Any, NoReturn, TypeAlias
 
-from tqdm import tqdm
+from .console import progress as progress
+from .console import say as say
 
-from .._engine.progress import watch
-from .._files import DEFAULT_LIMIT, Columns, check_outputs, path_of
-from .._network.unrolled import UnrolledDoLSBL
+if TYPE_CHECKING:
+    from .. import UnrolledDoLSBL
+    from .._files import Columns
 
+DEFAULT_GB = 4
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 PAIRS = ("re,im", "im,re", "mag,deg", "mag,rad", "db,deg", "db,rad", "none")
 
@@ -25,7 +26,23 @@ class Parser(argparse.ArgumentParser):
         settings["formatter_class"] = argparse.RawDescriptionHelpFormatter
         super().__init__(epilog=f"examples:\n{examples}", allow_abbrev=False, **settings)
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Name a mistyped flag first: argparse would ask for the one that it stands for."""
+        flags = self._option_string_actions
+        words = [] if self._subparsers else args or []
+        for word in [] if {"-h", "--help"} & set(words) else words:
+            flag = word.partition("=")[0]
+            if flag == "--":
+                break
+            if flag.startswith("--") and flag not in flags:
+                from difflib import get_close_matches
+
+                hint = "".join(f" (did you mean {f}?)" for f in get_close_matches(flag, flags, 1))
+                self.error(f"{flag} is not a flag{hint}")
+        return super().parse_known_args(args, namespace)
+
     def error(self, message: str) -> NoReturn:
+        message = " ".join(message.split())
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
@@ -73,7 +90,9 @@ def add_shared(parser: Parser, default_tau: str) -> None:
         "--tau", type=_tau, help=f"weight of the total variation, or auto (default: {default_tau})"
     )
     solver.add_argument(
-        "--weights", metavar="FILE", help="run the unrolled network in FILE, or 'pretrained'"
+        "--weights",
+        metavar="FILE",
+        help="run the unrolled network in FILE, or 'pretrained' or 'v1'",
     )
     parser.add_argument(
         "--plot", type=file_ending(PLOT_SUFFIXES), metavar="FILE", help="save a picture"
@@ -82,9 +101,9 @@ def add_shared(parser: Parser, default_tau: str) -> None:
         "--max-memory",
         dest="limit",
         type=lambda text: int(positive(text) * 2**30),
-        default=DEFAULT_LIMIT,
+        default=DEFAULT_GB * 2**30,
         metavar="GB",
-        help=f"refuse what needs more memory than this (default: {DEFAULT_LIMIT >> 30})",
+        help=f"refuse what needs more memory than this (default: {DEFAULT_GB})",
     )
 
 
@@ -115,31 +134,25 @@ def add_columns(parser: Parser, suffix: str = "", of: str = "the table") -> None
         )
 
 
-def columns(args: argparse.Namespace, suffix: str = "") -> Columns:
+def columns(args: argparse.Namespace, suffix: str = "") -> "Columns":
+    from .._files import Columns
+
     keep, pair = (getattr(args, name + suffix.replace("-", "_")) for name in ("columns", "pair"))
     return Columns(keep, pair, args.comma, args.first_row, flag_suffix=suffix)
 
 
-def say(kind: str, message: object) -> None:
-    """One line on stderr."""
-    print(f"dolsbl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+def network(weights: str) -> "UnrolledDoLSBL":
+    from .. import UnrolledDoLSBL
 
-
-def network(weights: str) -> UnrolledDoLSBL:
     if weights in ("pretrained", "default"):
         return UnrolledDoLSBL.pretrained()
+    if weights == "v1" and not os.path.exists(weights):
+        return UnrolledDoLSBL.pretrained("v1")
     return UnrolledDoLSBL.load(weights).requires_grad_(False)
-
-
-@contextmanager
-def progress(total: int | None = None) -> Iterator[None]:
-    """Show how far the solvers are, once they have run for a second."""
-    layout = "{l_bar}{bar}| {elapsed}<{remaining}" if total else "solving, {elapsed}"
-    bar = tqdm(total=total, delay=1, miniters=0, leave=False, bar_format=layout)
-    with bar, watch(lambda share: bar.update(max(0, share * (total or 0) - bar.n))):
-        yield
 
 
 def guard(outputs: Sequence[Path | None], inputs: Sequence[str | None]) -> None:
     """Before any work, check the outputs against the inputs. None stands for one not given."""
+    from .._files import check_outputs, path_of
+
     check_outputs([path for path in outputs if path], [path_of(spec) for spec in inputs if spec])

@@ -3,7 +3,6 @@
 from argparse import Namespace
 from pathlib import Path
 
-from .._engine import checks
 from .options import AddCommand, guard
 
 
@@ -25,6 +24,7 @@ def register(add: AddCommand) -> None:
 
 
 def run(args: Namespace) -> None:
+    from .._engine import checks
     from .._experiments import directions, synthetic
 
     experiment = synthetic if args.experiment == "synthetic" else directions

@@ -5,14 +5,13 @@ Whatever a user can get wrong raises a ValueError of one line: the file, the cau
 
 from .content import Columns, Loaded
 from .memory import DEFAULT_LIMIT, require_memory
-from .output import RESULT_SUFFIXES, check_outputs, write_arrays
+from .output import check_outputs, write_arrays, write_table
 from .read import load, read_array
 from .source import path_of
 from .wav import Wav, is_recording, open_wav, read_wav
 
 __all__ = [
     "DEFAULT_LIMIT",
-    "RESULT_SUFFIXES",
     "Columns",
     "Loaded",
     "Wav",
@@ -25,4 +24,5 @@ __all__ = [
     "read_wav",
     "require_memory",
     "write_arrays",
+    "write_table",
 ]

@@ -39,6 +39,7 @@ class Loaded:
     name: str = ""
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # guesses that deserve a warning
+    from_table: bool = False
 
     def describe(self) -> str:
         shape = " x ".join(map(str, self.array.shape)) or "one"

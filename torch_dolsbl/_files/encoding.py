@@ -27,7 +27,7 @@ _WIDE_SPACE = re.compile(
 
 
 def decode_lines(raw: bytes) -> list[str]:
-    text = _decode(raw).rstrip("\x1a")
+    text = decode(raw).rstrip("\x1a")
     if _CONTROL.search(text):
         raise Refusal(
             "is not a known kind of file; use .npy, .npz, .pt, .mat, HDF5, .xlsx, WAV, CSV or text"
@@ -40,7 +40,7 @@ def plain(text: str) -> str:
     return text if text.isascii() else _WIDE_SPACE.sub(" ", text.translate(_TO_PLAIN))
 
 
-def _decode(raw: bytes) -> str:
+def decode(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding, errors="replace")

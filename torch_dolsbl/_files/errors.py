@@ -32,6 +32,8 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(f"{path}: may not be read; check its permissions") from None
     except MemoryError:
         raise ValueError(f"{path}: does not fit in the free memory; use a smaller array") from None
+    except ImportError as error:
+        raise ValueError(f"{path}: its reader cannot be loaded ({error})") from error
     except Exception as error:  # The libraries raise nearly every type of error on a broken file.
         detail = " ".join(str(error).split())[:100] or type(error).__name__
         raise ValueError(

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._atomic import atomic, reporting, temporary_beside
 
-RESULT_SUFFIXES = (".npz", ".mat")
+_ARRAY_SUFFIXES = (".npz", ".mat")
+_ROWS_AT_ONCE = 4096
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -37,18 +38,34 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """Write named arrays as .npz or as .mat, where 1-D arrays become columns."""
     suffix = path.suffix.lower()
-    if suffix not in RESULT_SUFFIXES:
-        raise ValueError(f"{path}: unknown format; end the name in {' or '.join(RESULT_SUFFIXES)}")
+    if suffix not in _ARRAY_SUFFIXES:
+        raise ValueError(f"{path}: unknown format; end the name in {' or '.join(_ARRAY_SUFFIXES)}")
     named: dict[str, Any] = dict(arrays)
-    with atomic(path) as file:
-        if suffix == ".npz":
+    if suffix == ".npz":
+        with atomic(path) as file:
             np.savez(file, **named)
-        elif any(array.nbytes >= 2**31 for array in arrays.values()):
-            raise ValueError(f"{path}: a .mat variable holds less than 2 GB; write .npz instead")
-        else:
-            from scipy.io import savemat
+        return
+    from scipy.io import savemat
 
-            savemat(file, named, oned_as="column")
+    if any(array.nbytes >= 2**31 for array in arrays.values()):
+        raise ValueError(f"{path}: a .mat variable holds less than 2 GB; write .npz instead")
+    with atomic(path) as file:
+        savemat(file, named, oned_as="column")
+
+
+def write_table(path: Path, columns: Mapping[str, np.ndarray]) -> None:
+    """Write columns of one length as CSV, exactly. A complex one becomes NAME_re and NAME_im."""
+    real: dict[str, np.ndarray] = {}
+    for name, values in columns.items():
+        if np.iscomplexobj(values):
+            real |= {f"{name}_re": values.real, f"{name}_im": values.imag}
+        else:
+            real[name] = values.astype(np.uint8) if values.dtype == bool else values
+    with atomic(path) as file:
+        file.write(",".join(real).encode() + b"\n")
+        for start in range(0, max(map(len, real.values())), _ROWS_AT_ONCE):
+            texts = (map(str, values[start : start + _ROWS_AT_ONCE]) for values in real.values())
+            file.writelines(",".join(row).encode() + b"\n" for row in zip(*texts, strict=True))
 
 
 def _same_file(a: Path, b: Path) -> bool:

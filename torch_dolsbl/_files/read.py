@@ -33,7 +33,7 @@ _UNREAD = {
     (b"Octave-1-",): "is in Octave's binary format; save it with save -v7",
 }
 # A sparse matrix with no more entries than this, zeros included, is made dense.
-_SMALL = 2**22
+_SMALL = 2**21
 
 
 def load(
@@ -61,7 +61,7 @@ def load(
             content = _as_table(content)
         loaded = interpret(content, columns)
         doubts = tuple(f"{name}: {doubt}" for doubt in loaded.doubts)
-        return Loaded(_checked(loaded.array, limit), name, loaded.notes, doubts)
+        return Loaded(_checked(loaded.array, limit), name, loaded.notes, doubts, True)
 
 
 def read_array(spec: str, limit: int = DEFAULT_LIMIT) -> np.ndarray:

@@ -12,7 +12,7 @@ import yaml  # type: ignore[import-untyped]
 from jsonargparse import ArgumentParser
 from lightning import Trainer
 
-from .._files.encoding import _decode
+from .._files.encoding import decode
 from ._data import SyntheticData
 from ._module import UnrolledTraining
 from ._scenes import Scene
@@ -124,7 +124,7 @@ def resolve(argument: str) -> list[str]:
         raise ValueError(f"no recipe {argument}; give a YAML file, or one of {', '.join(shipped)}")
     raw = path.read_bytes()
     try:
-        text = _decode(raw).lstrip("\ufeff")
+        text = decode(raw).lstrip("\ufeff")
         recipe = yaml.load(text, _Loader)
         _check(recipe)
     except yaml.MarkedYAMLError as error:

@@ -1,0 +1,104 @@
+"""``dolsbl solve``: the solver, its memory, and its run."""
+
+import math
+import warnings
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import BayesDoLSBL, DoLSBL, Result
+from .._engine.progress import part
+from .._files import require_memory
+from .._solvers.tuning import SHARE_OF_TIME
+from .options import network, progress
+from .solve_inputs import Inputs
+from .solve_report import Solution, report, show, write
+
+_CANDIDATES = 5  # that the automatic tau runs side by side
+_PROBES = 32
+
+
+def solve(args: Namespace, method: str, problem: Inputs) -> None:
+    y, H, told, doubts = problem
+    device = _device(args.device)
+    tau: Any = "auto" if method == "dolsbl" and args.tau is None else args.tau
+    if tau == "auto" and not isinstance(H, np.ndarray):
+        if args.tau or args.pool or _memory(y, H, _CANDIDATES, dense=True) <= args.limit:
+            _require_memory(y, H, _CANDIDATES, args.limit, dense=True)
+            H, told["H"] = H.toarray(), told["H"] + "; made dense to choose tau"
+        else:
+            tau = None
+            doubts.append(
+                "H is too large to be made dense for the automatic tau; set it with --tau"
+            )
+    names = "a0", "grid", "max_iter", "tol"
+    settings = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    solver: Any
+    if method == "network":
+        solver = network(args.weights).to(device)
+    elif method == "bayes":
+        solver = BayesDoLSBL(**settings)
+    else:
+        solver = DoLSBL(tau, pool=args.pool, **settings)
+    copies = _CANDIDATES if tau == "auto" else 1
+    _require_memory(y, H, copies, args.limit, dense=isinstance(H, np.ndarray))
+    # A sparse H follows y to its device.
+    H = torch.from_numpy(H).to(device) if isinstance(H, np.ndarray) else H
+    arguments = torch.from_numpy(y).to(device), H, args.noise_var
+
+    show({**told, "solver": type(solver).__name__})
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=1)
+    with progress():
+        solution = _run(solver, arguments, settings)
+    written = write(solution, args)
+    report(solution)
+    print(f"wrote {', '.join(map(str, written))}")
+
+
+def _run(solver: Any, arguments: tuple[Any, ...], settings: dict[str, Any]) -> Solution:
+    if isinstance(solver, BayesDoLSBL):
+        found = solver.explain(*arguments)
+        return Solution(_cpu(found.result), {}, found.p_active.cpu(), found.sensor_noise.cpu())
+    if not isinstance(solver, DoLSBL):
+        return Solution(_cpu(solver(*arguments)), {})
+    split = SHARE_OF_TIME if solver.tau == "auto" else 0
+    with part(0, split):
+        choice = solver.choose(*arguments)
+    with part(split, 1):
+        return Solution(_cpu(DoLSBL(**{**settings, **choice})(*arguments)), choice)
+
+
+def _device(name: str) -> torch.device:
+    try:
+        return torch.zeros(1, device=name).add(1).cpu().to(name).device
+    except (RuntimeError, AssertionError, ImportError):
+        raise ValueError(f"--device {name} is not available to this torch") from None
+
+
+def _cpu(result: Result) -> Result:
+    return Result(*(field.cpu() for field in result))
+
+
+def _sizes(y: np.ndarray, H: Any) -> tuple[int, int, int, int]:
+    problems = math.prod(np.broadcast_shapes(y.shape[:-2], H.shape[:-2]))
+    return problems, H.shape[-2], H.shape[-1], y.shape[-1] if y.ndim > 1 else 1
+
+
+def _memory(y: np.ndarray, H: Any, copies: int, *, dense: bool) -> int:
+    """Bytes for the inputs, the results, and the work of one problem: a batch runs in chunks."""
+    problems, M, N, L = _sizes(y, H)
+    if dense:
+        K = min(M, N)
+        held, work = 6 * math.prod(H.shape), 2 * K * N + 5 * K * K + 4 * (M + N) * L + 16 * N
+    else:
+        held, work = 16 * H.nnz, 6 * (M + N) * (L + _PROBES)
+    numbers = y.size + held + problems * N * (L + 3) + copies * work
+    return int(numbers * np.result_type(y.dtype, H.dtype).itemsize)
+
+
+def _require_memory(y: np.ndarray, H: Any, copies: int, limit: int, *, dense: bool) -> None:
+    what = "solving {} of size M={}, N={}, L={}".format(*_sizes(y, H))
+    require_memory(_memory(y, H, copies, dense=dense), limit, what)
