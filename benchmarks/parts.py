@@ -1,4 +1,7 @@
-"""Where a batch's time goes, and with ``--compile`` what ``torch.compile`` gains."""
+"""Where a batch's time goes, and the share of GEMM's rate that each back end reaches.
+
+With ``--compile``, also what ``torch.compile`` gains on the torch path.
+"""
 
 from .timing import fastest, print_table  # isort: skip
 
@@ -6,10 +9,12 @@ import sys
 import time
 from collections import Counter
 
+import numpy as np
 import torch
 
 from torch_dolsbl import DoLSBL
 from torch_dolsbl._backends.dense import Dense
+from torch_dolsbl._backends.native import describe
 from torch_dolsbl._math.dictionary import Dictionary
 from torch_dolsbl._problems.synthetic import block_sparse
 
@@ -46,22 +51,41 @@ def time_parts(job):
     return seconds
 
 
+def useful_work(y, H, backend, table):
+    """Floating-point operations in one call, and a job that makes the call."""
+    (M, N), L, solver = H.shape, y.shape[-1], DoLSBL(backend=backend)
+    # The fewest that are known. Σ and q take M²N real multiplications each from the table, and
+    # half as many again without it. The factor, its inverse and Σ⁻¹ take M³/6 complex ones each.
+    products = 4 * M * M * N + 4 * M**3 if table else 6 * M * M * N + 8 * M**3 // 3
+    each = products + 6 * L * M * N + 8 * L * M * M
+    if not table:
+        return each * int((solver(y, H).n_iter + 1).sum()), lambda: [solver(one, H) for one in y]
+    # In the kernel a batch shares its first factor and q.
+    rounds = int((solver(y, H).n_iter + (backend == "torch")).sum())
+    return each * rounds, lambda: solver(y, H)
+
+
 def main():
     torch.set_num_threads(1)
     y, H = block_sparse(256, seed=11)[:2]
-    (M, N), L, a = H.shape, y.shape[-1], torch.randn(1024, 1024)
-    times = fastest({"gemm": lambda: a @ a, "solve": lambda: DoLSBL()(y, H)}, rounds=5)
-    seconds = time_parts(lambda: DoLSBL()(y, H))
-    print_table(["part", "share"], [[n, f"{seconds[n] / seconds.total():.0%}"] for n in PARTS])
+    seconds = time_parts(lambda: DoLSBL(backend="torch")(y, H))
+    shares = [[name, f"{seconds[name] / seconds.total():.0%}"] for name in PARTS]
+    print_table(["part of the torch path", "share"], shares)
 
-    # Two packed products; factor, inverse and Σ⁻¹ at M³/3 complex steps each; then U.
-    flops = 4 * M * M * N + 4 * M**3 + 8 * L * M * (N + M)
-    rate = flops * int((DoLSBL()(y, H).n_iter + 1).sum()) / times["solve"] / 1e9
-    gemm = 2 * 1024**3 / times["gemm"] / 1e9
-    print(f"{rate:.0f} GFLOP/s of useful work, {rate / gemm:.0%} of GEMM's {gemm:.0f}")
+    a = np.ones((1024, 1024), np.float32)
+    b, size = torch.ones(a.shape), 2 * len(a) ** 3
+    work = {"GEMM, NumPy": (size, lambda: a @ a), "GEMM, torch": (size, lambda: b @ b)}
+    for backend in ["torch", "native"] if describe().startswith("native") else ["torch"]:
+        work[f"{backend}, batch of 256"] = useful_work(y, H, backend, table=True)
+        work[f"{backend}, one problem"] = useful_work(y[:16], H, backend, table=False)
+    times = fastest({name: job for name, (_, job) in work.items()}, rounds=7)
+    rates = {name: flops / times[name] / 1e9 for name, (flops, _) in work.items()}
+    gemm = max(rates["GEMM, NumPy"], rates["GEMM, torch"])
+    rows = [[name, f"{rate:.0f}", f"{rate / gemm:.0%}"] for name, rate in rates.items()]
+    print_table(["", "GFLOP/s of useful work", "of the faster GEMM"], rows)
 
     if "--compile" in sys.argv:
-        solver = DoLSBL(max_iter=14, tol=0, validate=False)
+        solver = DoLSBL(max_iter=14, tol=0, backend="torch", validate=False)
         for name, ys in {"batch": y, "one problem": y[0]}.items():
             compiled = torch.compile(solver, fullgraph=True, dynamic=False)
             jobs = {m: lambda m=m, ys=ys: m(ys, H) for m in (solver, compiled)}

@@ -1,52 +1,98 @@
-"""Time per problem at the paper's size and 20 dB in complex64, against NumPy references."""
+"""Time per problem at the paper's size and 20 dB in complex64, on both back ends.
+
+Every ratio is taken within this run, through the public call with its checks.
+"""
 
 from .timing import fastest, print_table  # isort: skip
 
+from functools import partial
+
 import torch
 
-from torch_dolsbl import DoLSBL, UnrolledDoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL, UnrolledDoLSBL
+from torch_dolsbl._backends.native import describe
 from torch_dolsbl._problems.synthetic import block_sparse
 
 from .references import algorithm_1, mackay_sbl
 
+SOLVERS = {
+    "`DoLSBL()`": DoLSBL,
+    "`BayesDoLSBL()`": BayesDoLSBL,
+    '`DoLSBL("auto")`': partial(DoLSBL, "auto"),
+}
+ONE, BATCH, OWN = "one problem", "batch of 256, one H", "batch of 256, one H each"
+THREADS = "batch of 256, one H, two threads"
+
+
+def each(solve, ys):
+    return len(ys), lambda: [solve(y) for y in ys]
+
+
+def together(solver, trials, threads=1):
+    def job():
+        torch.set_num_threads(threads)
+        solver(trials.y, trials.H)
+        torch.set_num_threads(1)
+
+    return len(trials.y), job
+
+
+def measure(native):
+    """Seconds for one problem, by (solver, way of calling, back end)."""
+    shared, own = block_sparse(256, seed=11), block_sparse(256, seed=12, shared_H=False)
+    ys, H, noise_var = shared.y.numpy(), shared.H.numpy(), shared.noise_var
+    jobs = {
+        "Algorithm 1": each(lambda y: algorithm_1(y, H), ys[:6]),
+        "SBL by row": each(lambda y: mackay_sbl(y, H, noise_var, each=True), ys[:16]),
+        "SBL in norm": each(lambda y: mackay_sbl(y, H, noise_var), ys[:32]),
+    }
+
+    def add(name, solver, backend, ways=(ONE, BATCH)):
+        calls = {
+            ONE: each(lambda y: solver(y, shared.H), list(shared.y[:16])),
+            BATCH: together(solver, shared),
+            THREADS: together(solver, shared, 2),
+            OWN: together(solver, own),
+        }
+        jobs.update({(name, way, backend): calls[way] for way in ways})
+
+    for backend in ["native", "torch"] if native else ["torch"]:
+        for name, make in SOLVERS.items():
+            ways = (ONE, BATCH, THREADS, OWN) if make is DoLSBL else (ONE, BATCH)
+            add(name, make(backend=backend), backend, ways)
+    add("pretrained network", UnrolledDoLSBL.pretrained().requires_grad_(False), "torch")
+    times = fastest({key: job for key, (_, job) in jobs.items()}, rounds=5)
+    return {key: seconds / jobs[key][0] for key, seconds in times.items()}
+
 
 def main():
-    shared, own = block_sparse(256, seed=11), block_sparse(256, seed=12, shared_H=False)
-    ys, H = shared.y.numpy(), shared.H.numpy()
-    solver, network, auto = DoLSBL(), UnrolledDoLSBL.pretrained(), DoLSBL("auto")
-
-    def batch(module, trials, threads=1):
-        def job():
-            torch.set_num_threads(threads)
-            module(trials.y, trials.H)
-            torch.set_num_threads(1)
-
-        return 256, job
-
-    def each(count, solve):
-        return count, lambda: [solve(y) for y in ys[:count]]
-
     torch.set_num_threads(1)
-    jobs = {
-        "Algorithm 1, NumPy": each(6, lambda y: algorithm_1(y, H)),
-        "SBL by row, NumPy": each(32, lambda y: mackay_sbl(y, H, shared.noise_var, each=True)),
-        "SBL in norm, NumPy": each(32, lambda y: mackay_sbl(y, H, shared.noise_var)),
-        "`DoLSBL()`, batch of 256, one H": batch(solver, shared),
-        "the same on two threads": batch(solver, shared, 2),
-        "batch of 256, one H each": batch(solver, own),
-        "one problem": each(32, lambda y: solver(y, H)),
-        "pretrained network, batch of 256": batch(network, shared),
-        "pretrained network, one problem": each(32, lambda y: network(y, H)),
-        '`tau="auto"`, batch of 256': batch(auto, shared),
-        '`tau="auto"`, one problem': each(16, lambda y: auto(y, H)),
-    }
-    times = fastest({name: job for name, (_, job) in jobs.items()}, rounds=5)
-    times = {name: seconds / jobs[name][0] for name, seconds in times.items()}
-    references = list(times.values())[:3]
-    print_table(
-        ["", "ms a problem", "against Algorithm 1", "SBL by row", "SBL in norm"],
-        [[n, f"{1e3 * t:.2f}", *(f"{r / t:.3g}×" for r in references)] for n, t in times.items()],
-    )
+    print(f"back end: {describe()}\n")
+    times = measure(native=describe().startswith("native"))
+    references = {name: times.pop(name) for name in ("Algorithm 1", "SBL by row", "SBL in norm")}
+
+    def against(seconds):
+        return [f"{1e3 * seconds:.2f}", *(_times(r / seconds) for r in references.values())]
+
+    rows = [[f"{name}, NumPy", "", "", *against(seconds)] for name, seconds in references.items()]
+    for (name, way, backend), slow in times.items():
+        if backend == "torch":
+            fast = times.get((name, way, "native"))
+            gain = _times(slow / fast) if fast else "no kernel"
+            rows.append([f"{name}, {way}", f"{1e3 * slow:.2f}", gain, *against(fast or slow)])
+    header = ["", "torch path, ms", "kernel's gain", "ms a problem", "against Algorithm 1"]
+    print_table([*header, "SBL by row", "SBL in norm"], rows)
+
+    fixed, bayes = list(SOLVERS)[:2]
+    best = "native" if (fixed, ONE, "native") in times else "torch"
+    print(f"\ntwo threads: {times[fixed, BATCH, best] / times[fixed, THREADS, best]:.2f}× one")
+    for way in ONE, BATCH:
+        ratio = times[bayes, way, best] / times[fixed, way, best]
+        print(f"{bayes}, {way}: {ratio:.2f}× the time of {fixed}")
+
+
+def _times(ratio):
+    return f"{ratio:.3g}×" if ratio < 100 else f"{ratio:,.0f}×"
 
 
 if __name__ == "__main__":
