@@ -109,6 +109,7 @@ def test_ctrl_c_ends_an_endless_call_and_its_threads(solver, problems, workers):
             timer.start()
             solver(max_iter=10**12, tol=0, backend="native")(y, H)
     finally:
+        timer.cancel()
         signal.signal(signal.SIGINT, handler)
     for thread in set(threading.enumerate()) - before:
         thread.join(30)

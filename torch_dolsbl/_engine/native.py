@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._backends.dense import Dense
 from .._backends.native import abi, call, library
 from .._backends.native.call import Method
+from .._backends.tall import Tall
 from .._math.differences import Differences, Edges
 from . import progress
 from .batch import Batch
@@ -66,18 +67,17 @@ class Kernel(NamedTuple):
 
     def _posed(self, chunk: Chunk, each: Problem) -> list[Tensor]:
         model, lam = each.model, each.lam[:, 0]
-        assert isinstance(model, Dense)
-        spare = model.spare_rows, model.spare_energy
+        assert isinstance(model, Dense | Tall)
+        spare = (model.spare_rows, model.spare_energy) if isinstance(model, Dense) else (0, None)
+        H = (model.H.Hh if isinstance(model, Dense) else model.Hh).mH
         posed = call.Posed(lam, each.y_scale[:, 0], each.x_scale[:, 0], *spare)
         noise_var = lam if each.noise_known else None
-        problems = call.Problems(
-            model.Yh.mH, model.H.Hh.mH, lam.shape, noise_var, each.options, posed
-        )
+        problems = call.Problems(model.Yh.mH, H, lam.shape, noise_var, each.options, posed)
         fields, _ = call.run(self.library, self.method, problems, progress.listener())
         if each.options.ndim == 3:
             return fields
-        x, x_var, gamma, lam, support, n_iter, converged, trouble = fields
-        estimate = Estimate(x.mT, x_var, gamma, lam.unsqueeze(-1), support, trouble)
+        x, x_var, gamma, lam, support, n_iter, converged, *more = fields
+        estimate = Estimate(x.mT, x_var, gamma, lam.unsqueeze(-1), support, *more)
         return restore(chunk, each, estimate, Ending(n_iter, converged))
 
 
@@ -87,7 +87,7 @@ def choose(
     """The kernel if ``solver.backend`` allows it and it serves, or None for the torch path."""
     if solver.backend == "torch":
         return None
-    obstacle = _obstacle(solver, method, batch, options)
+    obstacle = _obstacle(solver, method, needs, batch, options)
     found = library.load() if obstacle is None else library.Missing(obstacle, broken=False)
     if isinstance(found, library.Missing):
         if solver.backend == "native":
@@ -100,14 +100,16 @@ def choose(
         most = min(most, _FASTER_THAN_THREADS_UP_TO)
     assert method is not None
     return (
-        Kernel(found, method, needs) if solver.backend == "native" or _size(batch) <= most else None
+        Kernel(found, method, needs)
+        if solver.backend == "native" or _size(batch, needs) <= most
+        else None
     )
 
 
-def _size(batch: Batch) -> int:
+def _size(batch: Batch, needs: Needs) -> int:
     y, (M, N) = batch.y, batch.H.shape[-2:]
-    rank = min(M, N)
-    return rank * N * max(rank, y.shape[-1]) * y.element_size() * (2 if y.is_complex() else 1)
+    M = min(M, N) if needs.white_noise else M  # only then can rows be rotated away
+    return M * max(M, N) * max(M, y.shape[-1]) * y.element_size() * (2 if y.is_complex() else 1)
 
 
 @functools.cache
@@ -116,7 +118,7 @@ def _warn_once(message: str) -> None:
 
 
 def _obstacle(
-    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor
+    solver: nn.Module, method: Method | None, needs: Needs, batch: Batch, options: Tensor
 ) -> str | None:
     """Why the kernel cannot take this call, if it cannot."""
     y, H = batch.y, batch.H
@@ -135,7 +137,7 @@ def _obstacle(
         return "the kernel does not pool the frequencies of a wideband problem"
     if differentiated(inputs):
         return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
-    if _size(batch) > _SERVES_UP_TO:
+    if _size(batch, needs) > _SERVES_UP_TO:
         return (
             f"H of shape {tuple(H.shape[-2:])} with L = {y.shape[-1]} is too large for the kernel"
         )

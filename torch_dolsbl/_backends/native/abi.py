@@ -30,11 +30,12 @@ class Call(Structure):
         (c_int64, "spare_rows max_iter"),
         (c_double, "tol"),
         (c_void_p, "edges"),
-        (c_int64, "edge_count"),
+        (c_int64, "edge_count grid_rows"),
         (c_double, "axes damping"),
         (Scalars, "tau a0"),
         (c_double, "rho b0"),
-        (c_void_p, "x x_var gamma noise_out support n_iter converged trouble length"),
+        (c_void_p, "x x_var gamma noise_out support n_iter converged trouble"),
+        (c_void_p, "p_active sensor_noise length"),
     )
 
 

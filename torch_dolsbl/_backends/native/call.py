@@ -13,7 +13,7 @@ from . import abi
 from .job import Job
 from .library import Library
 
-FIXED = 0
+FIXED, BAYES = 0, 1
 """The kernel's number for each method."""
 
 _TABLE_BYTES = 64 << 20
@@ -52,7 +52,7 @@ class Problems(NamedTuple):
     shape: tuple[int, ...]
     noise_var: Tensor | None
     options: Tensor
-    """(tau, a0) as (B, 2), or as (B, runs, 2) to get the description length of each run."""
+    """DoLSBL's (tau, a0) as (B, 2), or as (B, runs, 2) for the description length of each run."""
     posed: Posed | None = None
     each_column: bool = True
     """Whether each column of H goes to unit norm, or only their mean."""
@@ -63,7 +63,7 @@ class Problems(NamedTuple):
 def run(
     library: Library, method: Method, problems: Problems, listen: Callable[[float], object] | None
 ) -> tuple[list[Tensor], int]:
-    """The fields of a ``Result`` and each problem's trouble, or the lengths; and the status."""
+    """The fields of an ``Outcome``, or the lengths; and the status."""
     y, H, shape, options, posed = *problems[:3], problems.options, problems.posed
     (M, N), L, size = H.shape[-2:], y.shape[-1], math.prod(shape)
     runs, real = options.shape[1] if options.ndim == 3 else 1, y.dtype.to_real()
@@ -99,6 +99,11 @@ def run(
             "converged": _empty(shape, torch.bool),
             "trouble": _empty(shape, torch.int64),
         }
+        if method.number == BAYES:
+            found |= {
+                "p_active": _empty((*shape, N), real),
+                "sensor_noise": _empty((*shape, M), real),
+            }
     for name, field in found.items():
         setattr(call, name, field.data_ptr())
     return list(found.values()), Job(library.functions, call, (held, found)).run(listen)
@@ -108,17 +113,19 @@ def _describe(call: abi.Call, method: Method, options: Tensor, held: list[Tensor
     call.max_iter, call.tol = min(method.max_iter, 2**62), method.tol
     call.rho = math.nan if method.rho is None else method.rho
     call.b0 = math.nan if method.b0 is None else method.b0
+    D = method.neighbours
+    call.grid_rows = D.grid[0] if D.grid is not None and D.axes > 1 else 1
+    if method.number == BAYES:
+        return
     held.append(options := options.resolve_neg().contiguous())
     call.tau = abi.Scalars(options.data_ptr(), 2, 0)
     call.a0 = abi.Scalars(options.data_ptr() + options.element_size(), 2, 0)
-
-    D = method.neighbours
     call.axes, call.edge_count = D.axes, call.N - 1
     call.damping = math.nan if isinstance(D, Edges) else D.damping
     if isinstance(D, Edges):
         held.append(D.pairs.to("cpu", torch.int64).contiguous())
-    elif D.grid is not None and D.axes > 1:
-        held.append(_grid_edges(*D.grid))
+    elif call.grid_rows > 1:
+        held.append(_grid_edges(call.grid_rows, call.N // call.grid_rows))
     else:
         return
     call.edges, call.edge_count = held[-1].data_ptr(), held[-1].shape[0]

@@ -44,7 +44,7 @@ enum Status : int {
 };
 
 struct Call {
-    Index method;  // 0 for DoLSBL
+    Index method;  // 0 for DoLSBL, 1 for BayesDoLSBL
     Index is_complex, is_double;
     Index problems, M, N, L;
     Index copies;  // tasks for each problem, which differ in tau and a0
@@ -63,6 +63,7 @@ struct Call {
     double tol;
     const Index* edges;  // pairs of neighbouring rows; null for a chain
     Index edge_count;
+    Index grid_rows;       // 1 for a chain
     double axes, damping;  // the damping is NaN if it follows each row's degree
 
     Scalars tau, a0;  // for each task
@@ -74,7 +75,7 @@ struct Call {
     Index* n_iter;
     bool* converged;
     Trouble* trouble;
-    void* length;
+    void *p_active, *sensor_noise, *length;
 
     Index tasks() const { return problems * copies; }
     Index sensors() const { return M + spare_rows; }

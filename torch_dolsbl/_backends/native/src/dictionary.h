@@ -98,6 +98,13 @@ public:
         for (Index n = 0; n < N; n += width) normalize(n);
     }
 
+    // The mean of |hₙᴴhₘ|² over the columns that are `lag` apart, or 0 if there are none.
+    T overlap(Index lag) const {
+        T total = 0;
+        for (Index n = lag; n < N; ++n) total += abs2(dot(Ht, n, n - lag, M));
+        return total / T(std::max<Index>(1, N - lag));
+    }
+
     // The upper triangle of H diag(γ) Hᴴ, in `padded(M)` rows.
     NOINLINE void covariance(Matrix<T, C> sigma, const T* gamma, CovarianceScratch<T>& room) const {
         // With P = BΓAᵀ, the real part is (A + B)Γ(A + B)ᵀ − P − Pᵀ and the imaginary part P − Pᵀ.
@@ -129,7 +136,7 @@ public:
     // The sum of |FH|² down each column and, if `out` has room, FH itself. A triangular F has
     // zeros above its diagonal.
     NOINLINE void filter(const Filters<T, C>& F, Index rows, bool triangular, T* energies,
-                         Matrix<T, C> out = {nullptr, nullptr, 0}) const {
+                         Matrix<T, C> out = {}) const {
         for (Index n = 0; n < N; n += width) {
             store(energies + n, Vec<T>{}), store(energies + n + lanes<T>, Vec<T>{});
             for (Index end = rows, count; end > 0; end -= count) {

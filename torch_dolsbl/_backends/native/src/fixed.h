@@ -12,7 +12,7 @@ template <class T, bool C>
 class Fixed {
 public:
     using Real = T;
-    static constexpr bool is_complex = C;
+    static constexpr bool is_complex = C, accurate = false;
     static constexpr Index warm_up = ramp_iterations + 1;
 
     // One task: its problem, its iterate and the posterior there.
@@ -40,7 +40,7 @@ public:
     void prepare() { D_.prepare(); }
 
     // Equal variances that explain the power of Y that λ leaves.
-    void start(Slot& s) const {
+    void start(Slot& s, const Dictionary<T, C>&) const {
         T z = std::log(T(call_.sensors()) / T(call_.N));
         if (!call_.noise_var.given()) {
             z += std::log(at_most((1 - s.problem.lam) / (1 - usual_noise<T>), T(1)));
@@ -59,9 +59,9 @@ public:
 
     // All of the posterior but q, given the factor.
     void observe(Slot& s, const Dictionary<T, C>& H, Factorization<T, C>& work,
-                 bool keep_U = false) const {
+                 Matrix<T, C> Uh = {}) const {
         Posterior<T>& p = s.posterior;
-        work.solve(H, s.problem.Y, s.problem.cols, p.u_energy, keep_U);
+        work.solve(H, s.problem.Y, s.problem.cols, p.u_energy, Uh);
         p.residual = p.lam * p.lam * energy(work.Vh, s.problem.cols, H.M) + s.problem.spare_energy;
         p.noise_share = p.lam * work.inverse_trace() + T(call_.spare_rows);
     }
@@ -71,9 +71,10 @@ public:
         const Posterior<T>& p = s.posterior;
         Setting<T> setting(call_, s.task, s.k);
         // A numeric b0 asks for the paper's cost as it stands.
-        const bool guarded =
-            s.k >= ramp_iterations && std::isnan(call_.b0) && !call_.noise_var.given();
-        if (guarded && !C) make_wary(setting, p.lam, T(call_.axes));
+        const bool guarded = std::isnan(call_.b0) && !call_.noise_var.given();
+        const bool ramping = s.k < ramp_iterations;
+        if (guarded && ramping) setting.b_factor *= patience(s.problem.lam, s.k);
+        if (guarded && !ramping && !C) make_wary(setting, p.lam, T(call_.axes));
         const Index N = call_.N;
         const T L = T(call_.L);
         // Idle rows settle at b₀. Together they must stay well below λ, or they stand in for it.
@@ -124,7 +125,7 @@ public:
                 target = (p.residual + noise_b) / (setting.noise_a + L * p.noise_share);
         if (!call_.noise_var.given())
             s.lam = p.lam * std::pow(target / p.lam, setting.noise_stride);
-        if (guarded && starved(call_, p)) s.lam = at_least(s.lam, p.lam);
+        if (guarded && !ramping && starved(call_, p)) s.lam = at_least(s.lam, p.lam);
         const T noise_moved = at_most(p.noise_share, T(1)) * std::abs(s.lam - old) / p.lam;
         ask(s);
         return at_least(noise_moved, largest(moved)) + sum(poison);
@@ -136,7 +137,7 @@ public:
         Posterior<T>& p = s.posterior;
         work.covariance(H, p.gamma);
         const bool factored = factorize(s, work);
-        observe(s, H, work, true);
+        observe(s, H, work, work.Uh);
         work.quadratic_forms(H, p.q);
         if (call_.length) {
             static_cast<T*>(call_.length)[s.task] = length(s, work);
@@ -160,7 +161,7 @@ public:
             const Index count = std::min(held, call_.L - first);
             if (held < call_.L) {
                 s.problem.read(s.problem.Y, first, count);
-                work.solve(H, s.problem.Y, count, p.u_energy, true);
+                work.solve(H, s.problem.Y, count, p.u_energy, work.Uh);
             }
             answer.mean(work.Uh, p.gamma, first, count);
         }

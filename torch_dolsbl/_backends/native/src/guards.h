@@ -5,10 +5,17 @@
 #include <functional>
 #include <numeric>
 
-#include "posterior.h"
 #include "schedule.h"
+#include "start.h"
 
 namespace dolsbl {
+
+// The factor that makes b₀ in iteration k of the ramp as if λ had started at its usual value.
+template <class T>
+T patience(T first_noise, Index k) {
+    const T elapsed = T(k) / ramp_iterations;
+    return std::pow(at_least(usual_noise<T> / first_noise, T(1)), 1 - std::pow(elapsed, T(4)));
+}
 
 // More TV for real data whose noise is strong and unknown.
 template <class T>

@@ -1,5 +1,6 @@
 // The kernel's C interface, which `call.py` uses.
 
+#include "bayes.h"
 #include "fixed.h"
 #include "loop.h"
 
@@ -21,7 +22,8 @@ EXPORT Index dolsbl_call_size() { return sizeof(Call); }
 
 // Takes all the memory that the call needs, and prepares a shared H. Null if there is too little.
 EXPORT Job* dolsbl_open(const Call* call, double* bytes) {
-    return open_for_dtype<Fixed>(*call, *bytes);
+    return call->method ? open_for_dtype<Bayes>(*call, *bytes)
+                        : open_for_dtype<Fixed>(*call, *bytes);
 }
 
 // Works for about that long. Each worker may be run by one thread at a time.

@@ -137,11 +137,8 @@ INLINE Matrix<T, C> along(Matrix<T, C> a) {
 // out = factor × a, in whole vectors.
 template <class T, bool C>
 INLINE void copy_rows(Matrix<T, C> out, Matrix<T, C> a, Index rows, Index cols, T factor) {
-    for (Index i = 0; i < rows; ++i, out = out.from(1), a = a.from(1)) {
-        for (Index j = 0; j < cols; j += lanes<T>) {
-            store(out.re + j, load(a.re + j) * factor);
-            if constexpr (C) store(out.im + j, load(a.im + j) * factor);
-        }
+    for (Index i = 0; i < rows; ++i) {
+        for (Index j = 0; j < cols; j += lanes<T>) out.put(i, j, a.get(i, j) * factor);
     }
 }
 
@@ -150,40 +147,31 @@ INLINE void scale_row(Matrix<T, C> row, Index cols, T factor) {
     copy_rows(row, row, 1, cols, factor);
 }
 
+template <class T, bool C>
+void clear(Matrix<T, C> a, Index rows) {
+    std::fill_n(a.re, rows * a.stride, T(0));
+    if constexpr (C) std::fill_n(a.im, rows * a.stride, T(0));
+}
+
 // Σ|a|² over rows that are zero beyond `cols`.
 template <class T, bool C>
 T energy(Matrix<T, C> a, Index rows, Index cols) {
     Vec<T> total = {};
     for (Index i = 0; i < rows; ++i) {
         Vec<T> row = {};
-        for (Index j = 0; j < cols; j += lanes<T>) row += a.abs2(i, j);
+        for (Index j = 0; j < cols; j += lanes<T>) row += abs2(a.get(i, j));
         total += row;
     }
     return sum(total);
 }
 
-// Σ aⱼ conj(bⱼ), over rows that are zero beyond `cols`.
+// Σ conj(b) a over rows a and b, which are zero beyond `cols`.
 template <class T, bool C>
-INLINE void dot(Matrix<T, C> a, Matrix<T, C> b, Index cols, T& re, T& im) {
-    Vec<T> real = {}, imaginary = {};
-    for (Index j = 0; j < cols; j += lanes<T>) {
-        real += load(a.re + j) * load(b.re + j);
-        if constexpr (C) {
-            real += load(a.im + j) * load(b.im + j);
-            imaginary += load(a.im + j) * load(b.re + j) - load(a.re + j) * load(b.im + j);
-        }
-    }
-    re = sum(real), im = sum(imaginary);
-}
-
-// a += (re + i im) b, for two rows.
-template <class T, bool C>
-INLINE void add_multiple(Matrix<T, C> a, T re, T im, Matrix<T, C> b, Index cols) {
-    for (Index j = 0; j < cols; j += lanes<T>) {
-        const Vec<T> br = load(b.re + j), bi = C ? load(b.im + j) : Vec<T>{};
-        store(a.re + j, C ? load(a.re + j) + re * br - im * bi : load(a.re + j) + re * br);
-        if constexpr (C) store(a.im + j, load(a.im + j) + re * bi + im * br);
-    }
+INLINE Number<T, C> dot(Matrix<T, C> rows, Index a, Index b, Index cols) {
+    Number<Vec<T>, C> total = {};
+    for (Index j = 0; j < cols; j += lanes<T>)
+        total = total + rows.get(a, j) * conj(rows.get(b, j));
+    return {sum(total.re), sum(total.im)};
 }
 
 // The Cholesky factor and its inverse at once. Each row holds Σ's upper triangle, and from column
@@ -217,14 +205,42 @@ void square_factor(Matrix<T, C> F, Matrix<T, C> Y, Index M, Index L) {
         // The rows have entries of order one, so what is left below this is rounding.
         const bool empty = norm < Limits<T>::epsilon() * Limits<T>::epsilon();
         scale_row(Y.from(i), L, empty ? 0 : 1 / norm);
-        for (Index k = 0; k < M; ++k) {
-            T re = k == i ? norm : 0, im = 0;
-            if (k > i) {
-                dot(Y.from(k), Y.from(i), L, re, im);
-                add_multiple(Y.from(k), -re, -im, Y.from(i), L);
+        for (Index k = 0; k <= i; ++k) F.set(k, i, {k == i ? norm : 0, 0});
+        for (Index k = i + 1; k < M; ++k) {
+            const Number<T, C> part = dot(Y, k, i, L);
+            F.set(k, i, part);
+            for (Index j = 0; j < L; j += lanes<T>) Y.put(k, j, Y.get(k, j) - Y.get(i, j) * part);
+        }
+    }
+}
+
+// Rotates pairs of rows until all are orthogonal: one-sided Jacobi. Gives their energies.
+template <class T, bool C>
+NOINLINE void orthogonalize(Matrix<T, C> a, Index rows, Index cols, T* energies) {
+    constexpr T eps = Limits<T>::epsilon();
+    for (int sweep = 0, rotated = true;; ++sweep) {
+        T total = 0;
+        for (Index i = 0; i < rows; ++i) total += energies[i] = energy(a.from(i), 1, cols);
+        if (!rotated || sweep == 40) return;
+        rotated = false;
+        const T rounding = eps * eps * total;
+        for (Index i = 0; i < rows; ++i) {
+            for (Index k = i + 1; k < rows; ++k) {
+                if (!(energies[i] > rounding && energies[k] > rounding)) continue;
+                const Number<T, C> overlap = dot(a, i, k, cols);
+                const T size = std::sqrt(abs2(overlap));
+                if (!(size > 4 * eps * std::sqrt(energies[i]) * std::sqrt(energies[k]))) continue;
+                const T cot = (energies[k] - energies[i]) / (2 * size);
+                const T tan = std::copysign(1 / (std::abs(cot) + std::sqrt(1 + cot * cot)), cot);
+                const T cos = 1 / std::sqrt(1 + tan * tan);
+                const Number<T, C> sin = overlap * (cos * tan / size);
+                for (Index j = 0; j < cols; j += lanes<T>) {
+                    const Number<Vec<T>, C> p = a.get(i, j), q = a.get(k, j);
+                    a.put(i, j, p * cos - q * sin), a.put(k, j, q * cos + p * conj(sin));
+                }
+                energies[i] -= tan * size, energies[k] += tan * size;
+                rotated = true;
             }
-            F.re[k * F.stride + i] = re;
-            if constexpr (C) F.im[k * F.stride + i] = im;
         }
     }
 }

@@ -130,7 +130,7 @@ private:
             return true;
         }
         s.problem.pose(problem, prepared_->spectrum, work, whole_);
-        method.start(s);
+        method.start(s, prepared_->H);
         infer_first(s);
         live_ += step(s);
         return true;
@@ -141,11 +141,13 @@ private:
         Posterior<T>& p = s.posterior;
         if (p.lam != first_lam_) {
             prepared_->spectrum.covariance(work, p.gamma[0]);
-            first_lam_ = method.factorize(s, work) ? p.lam : -1;
+            p.factored = method.factorize(s, work);
+            first_lam_ = p.factored ? p.lam : -1;
             work.quadratic_forms(prepared_->H, p.q);
             copy_rows(first_W_, work.W(), call_.M, call_.M, T(1));
             std::copy_n(p.q, row_, first_q_);
         } else {
+            p.factored = true;
             copy_rows(work.W(), first_W_, call_.M, call_.M, T(1));
             std::copy_n(first_q_, row_, p.q);
         }
@@ -154,7 +156,7 @@ private:
 
     void infer_alone(Slot& s) {
         work.covariance(prepared_->H, s.posterior.gamma);
-        method.factorize(s, work);
+        s.posterior.factored = method.factorize(s, work);
         method.observe(s, prepared_->H, work);
         work.quadratic_forms(prepared_->H, s.posterior.q);
     }
@@ -167,10 +169,16 @@ private:
         for (Index i = 0; i < live_; ++i) {
             T* packed = packed_ + i * Table<T, C>::stride(call_.M);
             table_->unpack(work.sigma, packed);
-            method.factorize(*order_[i], work);
-            method.observe(*order_[i], prepared_->H, work);
-            table_->pack_inverse(packed, work.W(), work.spare_row);
+            Slot& s = *order_[i];
+            s.posterior.factored = method.factorize(s, work);
+            method.observe(s, prepared_->H, work);
+            if constexpr (Method::accurate) {
+                work.quadratic_forms(prepared_->H, s.posterior.q);
+            } else {
+                table_->pack_inverse(packed, work.W(), work.spare_row);
+            }
         }
+        if constexpr (Method::accurate) return;
         table_->quadratic_forms(rows_, row_, packed_, live_);
         for (Index i = 0; i < live_; ++i)
             std::copy_n(rows_ + i * row_, row_, order_[i]->posterior.q);
@@ -200,7 +208,7 @@ public:
     JobOf(Arena& arena, const Call& given)
         : Job(given),
           shared_(arena.objects<Prepared<T, C>>(call.shares_H, call)),
-          table_(arena.objects<Table<T, C>>(call.use_table, call.M, call.N)),
+          table_(arena.objects<Table<T, C>>(call.use_table, call.M, call.N, !Method::accurate)),
           workers_(arena.objects<Worker<Method>>(call.workers, static_cast<Job*>(this), shared_,
                                                  call.use_table ? table_ : nullptr)) {}
 

@@ -4,7 +4,7 @@
 #include <cstdlib>
 #include <new>
 
-#include "simd.h"
+#include "number.h"
 
 #if defined(__SANITIZE_ADDRESS__)
 #include <sanitizer/asan_interface.h>
@@ -57,8 +57,10 @@ private:
 // Row-major, with the real and the imaginary part apart. Real data have no `im`.
 template <class T, bool Complex>
 struct Matrix {
-    T *re, *im;
-    Index stride;
+    T *re = nullptr, *im = nullptr;
+    Index stride = 0;
+
+    Matrix() = default;
 
     Matrix(T* real, T* imaginary, Index step) : re(real), im(imaginary), stride(step) {}
 
@@ -73,12 +75,25 @@ struct Matrix {
         return {re + offset, Complex ? im + offset : nullptr, stride};
     }
 
-    // |a|² of one vector of a row.
-    INLINE Vec<T> abs2(Index row, Index col) const {
-        const Vec<T> a = load(re + row * stride + col);
-        if constexpr (!Complex) return a * a;
-        const Vec<T> b = load(im + row * stride + col);
-        return a * a + b * b;
+    // One vector of a row.
+    INLINE Number<Vec<T>, Complex> get(Index row, Index col) const {
+        const Index offset = row * stride + col;
+        return {load(re + offset), Complex ? load(im + offset) : Vec<T>{}};
+    }
+
+    INLINE void put(Index row, Index col, Number<Vec<T>, Complex> value) const {
+        store(re + row * stride + col, value.re);
+        if constexpr (Complex) store(im + row * stride + col, value.im);
+    }
+
+    // One entry.
+    INLINE Number<T, Complex> at(Index row, Index col) const {
+        return {re[row * stride + col], Complex ? im[row * stride + col] : 0};
+    }
+
+    INLINE void set(Index row, Index col, Number<T, Complex> value) const {
+        re[row * stride + col] = value.re;
+        if constexpr (Complex) im[row * stride + col] = value.im;
     }
 };
 

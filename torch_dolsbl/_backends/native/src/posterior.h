@@ -40,7 +40,7 @@ public:
     const Index M, Mp;
     Matrix<T, C> sigma;  // with W beside it
     Matrix<T, C> Vh;     // YᴴΣ⁻¹
-    Matrix<T, C> Uh;     // VᴴH, if it was kept
+    Matrix<T, C> Uh;     // room for Uᴴ = VᴴH
     Matrix<T, C> spare_row;
 
     // For a Y of at most `snapshots` columns at a time.
@@ -85,15 +85,16 @@ public:
         return energy(white_, M, cols);
     }
 
-    // V and the energy of each row of U. Two triangular products keep the rounding error of Σ⁻¹Y
-    // out of the signal's subspace.
-    void solve(const Dictionary<T, C>& H, Matrix<T, C> Y, Index cols, T* u_energy, bool keep_U) {
+    // V, the energy of each row of U, and Uᴴ if `out` has room. Two triangular products keep the
+    // rounding error of Σ⁻¹Y out of the signal's subspace.
+    void solve(const Dictionary<T, C>& H, Matrix<T, C> Y, Index cols, T* u_energy,
+               Matrix<T, C> out) {
         whiten(Y, cols);
         for (Index l = 0; l < cols; ++l) {
             mix<Mix::conjugate>(Vh.from(l), M, white_.from(0, l), W(), M);
             filters_.set(l, Vh.from(l), M);
         }
-        H.filter(filters_, cols, false, u_energy, keep_U ? Uh : Matrix<T, C>{nullptr, nullptr, 0});
+        H.filter(filters_, cols, false, u_energy, out);
     }
 
     // q as a sum of squares, which is accurate enough for 1 − γq.

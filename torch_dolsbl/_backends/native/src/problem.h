@@ -132,6 +132,15 @@ public:
         in_range_ &= std::isfinite(scaled);
     }
 
+    void p_active(Index n, T value) const {
+        static_cast<T*>(call_.p_active)[problem_.index * call_.N + n] = value;
+    }
+
+    void sensor_noise(Index m, T lam) const {
+        const T variance = lam * problem_.y_scale * problem_.y_scale;
+        static_cast<T*>(call_.sensor_noise)[problem_.index * call_.M + m] = variance;
+    }
+
     // True if there is nothing to report.
     bool close(T lam, Index n_iter, bool converged, Trouble trouble) const {
         const Index i = problem_.index;

@@ -49,10 +49,11 @@ public:
     // Room for one packed matrix. It is moved in whole vectors, which run over its end.
     static Index stride(Index M) { return round_up(size(M), lanes<T>) + 2 * lanes<T>; }
 
-    Table(Arena& arena, Index rows, Index cols)
+    Table(Arena& arena, Index rows, Index cols, bool with_q)
         : M(rows),
+          with_q_(with_q),
           to_sigma_(arena, cols, size(M)),
-          to_q_(arena, size(M), cols),
+          to_q_(arena, size(M), with_q ? cols : 0),
           row_(arena.array<T>(std::max(stride(M), round_up(cols, lanes<T>)))),
           column_(arena, 1, padded<T>(M) + lanes<T>) {}
 
@@ -63,6 +64,7 @@ public:
             outer_product();
             to_sigma_.set(n, row_);
         }
+        if (!with_q_) return;
         // qₙ = Σ Sᵢⱼ conj(hᵢ) hⱼ, in which a pair below the diagonal counts twice.
         Index k = 0;
         const auto add_row = [&](auto values) {
@@ -124,6 +126,7 @@ public:
 
 private:
     Index M;
+    bool with_q_;
     Packed<T> to_sigma_, to_q_;
     T* row_;
     Matrix<T, C> column_;

@@ -1,0 +1,75 @@
+// The iterate of BayesDoLSBL: `Belief` of `_solvers/bayes_step.py`. Rows of X are held conjugated.
+#pragma once
+
+#include "sensors.h"
+#include "sites.h"
+#include "snapshots.h"
+
+namespace dolsbl {
+
+// An answer: x, and each row's variance, its mean level and the probability that it is active.
+template <class T, bool C>
+struct Finding {
+    Matrix<T, C> x;
+    Planes<T> rows;
+
+    Finding(Arena& arena, Index snapshots, Index room)
+        : x(arena, snapshots, room), rows(arena, 3, room) {}
+};
+
+// What is learned along one direction, and the messages that enter its segments.
+template <class T, bool C>
+struct Chain {
+    Transitions<T> transitions;
+    Number<T, C> correlation = {};
+    bool may_correlate = false;
+    Planes<T> level_ends;
+    Gaussians<T, C> amplitude_ends[2];
+
+    Chain(Arena& arena, Index snapshots, Index segments)
+        : level_ends(arena, 2 * level_count, segments),
+          amplitude_ends{{arena, snapshots, segments}, {arena, snapshots, segments}} {}
+};
+
+template <class T, bool C>
+struct Belief {
+    Problem<T, C> problem;
+    Index task = 0, k = 0;
+    Snapshots<T, C> snapshots;
+    const Index room;
+
+    // The rows' stand-ins, and what the linear posterior makes of them.
+    Posterior<T> posterior;
+    Matrix<T, C> mean, U;
+    T* lam;       // each sensor's noise, under the snapshots' weights
+    T level = 0;  // the noise that most sensors share
+    Sensors<T> sensors;
+
+    Chain<T, C>* chains;
+    Planes<T> across;  // what a grid's columns tell its rows
+    Gaussians<T, C> messages;
+
+    Finding<T, C> last, average;
+    Matrix<T, C> moved;  // the last change of x
+    T stride = 0, error = 0;
+    bool average_is_steadier = false;
+
+    Belief(Arena& arena, const Call& call)
+        : problem(arena, call),
+          snapshots(arena, call),
+          room(row_room<T>(call.N)),
+          posterior(arena, room),
+          mean(arena, problem.cols, room),
+          U(arena, problem.cols, room),
+          lam(arena.array<T>(round_up(call.M, lanes<T>))),
+          sensors(arena, call.M),
+          chains(arena.objects<Chain<T, C>>(Lines<T>::directions(call), problem.cols,
+                                            Lines<T>::room(call))),
+          across(arena, call.grid_rows > 1 ? level_count : 0, room),
+          messages(arena, problem.cols, room),
+          last(arena, problem.cols, room),
+          average(arena, problem.cols, room),
+          moved(arena, problem.cols, room) {}
+};
+
+}  // namespace dolsbl
