@@ -22,7 +22,7 @@ _NEAR, _FAR = 2.2, 0.6
 """How fast the two kinds of move grow unlikely, for each level that they cross."""
 _JUMP = 0.03
 """The share of the moves between active levels that are of the far kind."""
-_OFF = 0.1
+_OFF = 0.35
 """The chance that a block ends."""
 _PRIOR_COUNT = 2.0
 """The first transitions count as this many rows seen at each level."""
@@ -69,7 +69,16 @@ def first_transitions(density: float, like: Tensor) -> Tensor:
 
 def learned(counts: Tensor, first: Tensor) -> Tensor:
     """The transitions that the counts suggest."""
+    if _POOL:
+        active = counts[..., 1:, :]
+        off = (active[..., :1].sum(-2, keepdim=True) + _POOL * _OFF) / (active.sum((-2, -1), keepdim=True) + _POOL)
+        rows = first[..., 1:, :]
+        rows = torch.cat([rows[..., :1] * (off / _OFF), rows[..., 1:] * ((1 - off) / (1 - _OFF))], -1)
+        first = torch.cat([first[..., :1, :], rows], -2)
     return _normalized(torch.add(counts, first, alpha=_PRIOR_COUNT)) + _NEVER
+
+
+_POOL = 2.0
 
 
 def outset(density: float, like: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def cavity(posterior: Posterior, mean: Tensor, weight: Tensor, spare_rows: int) 
     return Cavity(r, v * scale, gamma * scale, posterior.Ut * (1 / scale), scale)
 
 
-_LEAST_SCALE = 0.1
+_LEAST_SCALE = 1.0
 
 
 def log_likelihood(g: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,12 +11,14 @@ from torch import Tensor
 
 from .linalg import row_energy, thin_qr
 
-_CHANCE = 3.0
+_CHANCE = 2.0
 """Independent snapshots spread their powers by up to about this many times L/M."""
 _BULK = 16.0
 """From this many directions on, the weaker half is taken for noise at the start."""
 _EDGE = 1.0
-_GS = 1.0
+_GS = 0.2
+_PW = 2
+_CAP = 1.5
 _T = 1.0
 _LOW = 0.1
 
@@ -53,27 +55,39 @@ def powers(Yh: Tensor, M: int) -> Tensor:
     return row_energy(Yh) / M + torch.finfo(Yh.dtype).eps ** 2
 
 
-def alike(power: Tensor, M: int, L: int) -> Tensor:
+def alike(power: Tensor, fitted, M: int, L: int) -> Tensor:
     """From 0 to 1, as the powers differ by less or more than chance makes them: (B, 1)."""
     spread = L * (power * power).sum(-1, keepdim=True) / power.sum(-1, keepdim=True) ** 2 - 1
-    return 1 - 1 / (1 + (spread * (M / (_CHANCE * L))) ** 4)
+    return 1 - 1 / (1 + (spread * (M / (_CHANCE * L)) * (fitted / (1 + fitted))) ** 4)
 
 
 def first_level(usual: Tensor, power: Tensor, M: int, L: int) -> Tensor:
     """Where λ starts: well below ``usual``, unless weak directions say more."""
     C, empty = power.shape[-1], power < 10 * torch.finfo(power.dtype).eps * power[:, -1:]
-    middle = torch.where(empty, power[:, -1:], power).sort(-1).values[:, (C - 1) // 2, None]
-    weak = torch.minimum(usual, middle * (min(1, C / _BULK) ** 2 * C / L))
-    return torch.lerp((_LOW * usual).log(), weak.log(), alike(power, M, L)).exp()
+    middle = torch.where(empty, power[:, -1:], power).sort(-1).values[:, C // 4 if C > 4 else 0, None]
+    weak = torch.minimum(usual, middle * (min(1, C / _BULK) ** _PW * C / L))
+    return torch.lerp((usual * usual.clamp_min(0.1) * (_LOW * 10)).log(), weak.log(), alike(power, 1.0, M, L)).exp()
 
 
-def weigh(power: Tensor, lam: Tensor, unresolved: Tensor, M: int, L: int) -> Weighing:
+def most_noise(power: Tensor, M: int, L: int) -> Tensor:
+    """The highest λ that the weakest direction allows: (B, 1)."""
+    room = (1 - (L / M) ** 0.5) ** 2
+    return _CAP * _filled(power).amin(-1, keepdim=True) / max(room, 1e-3)
+
+
+def _filled(power: Tensor) -> Tensor:
+    """Without the directions that are empty but for rounding, as repeated snapshots leave."""
+    return torch.where(power < 10 * torch.finfo(power.dtype).eps * power[:, -1:], power[:, -1:], power)
+
+
+def weigh(power: Tensor, lam: Tensor, unresolved: Tensor, fitted, M: int, L: int) -> Weighing:
     """For noise ``lam``, with the share ``unresolved`` of the signal acting as more noise."""
     if L == 1:
         one = torch.ones_like(power)
         return Weighing(one, one, one, one)
-    belief, C = alike(power, M, L), power.shape[-1]
-    signal = (power - lam * (1 + _EDGE * (L / M) ** 0.5) ** 2).clamp_min(0) + 1e-6 * lam * power
+    belief, C = alike(power, fitted, M, L), power.shape[-1]
+    lam = lam * (1 + _EDGE * (L / M) ** 0.5) ** 2
+    signal = (power - lam).clamp_min(0) + 1e-6 * lam * power
     gain = signal / (signal + _GS * lam)
     gain = gain / (gain.amax(-1, keepdim=True) + 1e-30) + 1e-12
     weight = gain / (lam + _T * unresolved * signal)

@@ -109,12 +109,17 @@ class BayesDoLSBL(Solver[Belief]):
         """Run on the snapshots' principal directions, and turn ``x`` back."""
         model = problem.model
         if model.snapshots == 1:
-            return super()._iterate(problem, max_iter)
+            return self._it(problem, max_iter)
         P = snapshots.principal(model.Yh)
         turned = problem._replace(model=model.observing(P.mH @ model.Yh, model.snapshots))
-        state, ending = super()._iterate(turned, max_iter)
+        state, ending = self._it(turned, max_iter)
         x = (P * state.gain.unsqueeze(-2)).conj() @ state.x
         return state._replace(x=x), ending
+
+    def _it(self, problem, max_iter):
+        state, ending = super()._iterate(problem, max_iter)
+        use = (state.cbar < state.change)[:, None, None]
+        return state._replace(x=state.xbar.where(use, state.x), rows=state.rbar.where(use, state.rows)), ending
 
     def _start(self, problem: Problem) -> Belief:
         return start(problem, self._directions(problem))
@@ -123,7 +128,7 @@ class BayesDoLSBL(Solver[Belief]):
         return step(k, problem, state, posterior, self._directions(problem))
 
     def _change(self, old: Belief, new: Belief, posterior: Posterior) -> Tensor:
-        return new.change
+        return new.change.minimum(new.cbar)
 
     def _conclude(self, problem: Problem, state: Belief) -> Estimate:
         variance, power, p_active = state.rows.unbind(1)

@@ -17,7 +17,7 @@ LEARN_FROM = 2
 _STRIDE, _SHORTEST, _LONGEST = 0.6, 0.2, 0.8
 """How far the moments move: at first, and the bounds as oscillation shortens it."""
 _ADAPT_FROM, _ADAPT = 4, 0.4
-_DENSITY = 0.3
+_DENSITY = 0.6
 """Active rows for each measurement, before anything is learned."""
 _MOST_SNAPSHOTS = 5.0
 """The cavities' variance is not known well enough for more snapshots to sharpen a likelihood."""
@@ -64,6 +64,9 @@ class Belief(NamedTuple):
     error: Tensor
     """The squared error that those variances claim: (B, 1, 1)."""
     change: Tensor
+    xbar: Tensor
+    rbar: Tensor
+    cbar: Tensor
     trouble: Tensor
 
     @property
@@ -83,7 +86,7 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
     power = snapshots.powers(model.Yh, M)
     level = problem.noise(snapshots.first_level(problem.lam, power, M, L))
     level = level.clamp_min(torch.finfo(level.dtype).eps)
-    weighing = snapshots.weigh(power, level, torch.ones_like(level), M, L)
+    weighing = snapshots.weigh(power, level, torch.ones_like(level), 1.0, M, L)
     first = levels.first_transitions(_density(problem), power).expand(B, D, -1, -1)
     segments = sum(lines.segments for lines in directions)
     outset = levels.outset(_density(problem), power).unsqueeze(-1)
@@ -110,6 +113,7 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
         rows=power.new_zeros(B, 3, N),
         error=power.new_ones(B, 1, 1),
         change=power.new_ones(B),
+ xbar=x, rbar=power.new_zeros(B,3,N), cbar=power.new_ones(B),
         trouble=power.new_zeros(B, dtype=torch.int64),
     )
 
@@ -148,7 +152,7 @@ def _weigh_levels(
 
 
 def _average(
-    problem: Problem, state: Belief, row: sites.Cavity, directions: tuple[Lines, ...]
+    problem: Problem, state: Belief, row: sites.Cavity, numbers, directions: tuple[Lines, ...]
 ) -> tuple[Belief, sites.Moments, Tensor, Tensor]:
     """Each row under its true prior: the moments, |r|², and the transitions' counts."""
     lines, weight = directions[0], state.weight.unsqueeze(-1)
@@ -160,7 +164,7 @@ def _average(
     typical = 1 / row.v.reciprocal().mean(-1, keepdim=True)
     g = levels.ladder(typical, (energy - row.v).amax(-1, keepdim=True).clamp_min(0))
     cost, precision = sites.log_likelihood(g, lines.fold(stacked, 1.0))
-    sharpness = _numbers(state).clamp_max(_MOST_SNAPSHOTS * _parts(state)).unsqueeze(-1) / -2
+    sharpness = numbers.unsqueeze(-1) / -2
     seen = levels.likelihood(cost * (sharpness * lines.fold(torch.ones_like(energy[:1]))))
     del cost
     outset = levels.outset(_density(problem), g)
@@ -170,7 +174,7 @@ def _average(
         row.r, eta, stacked, lines.unfold(sites.level_sums(g, weights, precision))
     )
     # A level below the cavities' variance cannot be told from zero.
-    visible = 1 - 1 / (1 + (g / (_VIS * typical)).clamp_max(1e3) ** 4)
+    visible = 1 - 1 / (1 + (g / (_VIS * typical * (-sharpness).rsqrt())).clamp_max(1e3) ** 4)
     means = lines.unfold(torch.cat([g, visible], -1).mT @ weights)
     state = state._replace(
         level_ends=level_ends,
@@ -203,7 +207,7 @@ def _noise(
         state.level * state.noise, torch.where(lam > state.lam, lam, 0).amax(-1, keepdim=True)
     )
     wanted = old if problem.noise_known else sensors.common_level(old, lam, residual, share, count)
-    growth = 1 if problem.noise_known else scale * wanted / old + 1e-6
+    growth = 1 if problem.noise_known else scale**_ML * wanted / old + 1e-6
     level = old * growth ** (pace / 2)
     if lam.shape[-1] == 1:
         return level / state.noise, torch.ones_like(lam)
@@ -218,7 +222,9 @@ def step(
 ) -> Belief:
     (M, N), weight = problem.model.shape, old.weight.unsqueeze(-1)
     row = sites.cavity(posterior, old.mean, weight, max(M - N, 0))
-    state, found, energy, counts = _average(problem, old, row, directions)
+    fitted = (1 - posterior.noise_share.sum(-1, keepdim=True) / M).clamp_min(0.01)
+    numbers = torch.minimum(_numbers(old), _MOST_SNAPSHOTS * _parts(old) * fitted**-_TP)
+    state, found, energy, counts = _average(problem, old, row, numbers, directions)
     power = state.rows[:, 1:2]
 
     x = old.mean + posterior.Ut * posterior.gamma.unsqueeze(1)
@@ -255,12 +261,27 @@ def step(
         )
 
     level, excess = _noise(problem, old, posterior, row.scale[:, 0], pace[:, 0])
+    level = torch.minimum(level, snapshots.most_noise(old.power, M, problem.model.snapshots))
     level = problem.noise(level).clamp_min(torch.finfo(level.dtype).eps ** 2)
+    rise = (_RISE * (level / old.level).log() / pace[:, 0]).detach().flatten()
+    change = torch.maximum(change, rise)
+    if k <= _RETRY and problem.model.snapshots > 1 and not problem.noise_known:
+        weakest = snapshots._filled(old.power).amin(-1, keepdim=True)
+        stuck = (state.error[:, 0] > _STUCK * sites.energy(x, weight).sum(-1)) & (weakest < 0.03) & (snapshots.alike(old.power, 1.0, M, problem.model.snapshots) > 0.5) & (problem.model.snapshots < 10)
+        change = change + stuck[:, 0]
+        if k == _RETRY:
+            level = torch.where(stuck, _DEEP * weakest, level)
     weighing = Weighing(old.weight, old.count, old.noise, old.gain)
     if problem.model.snapshots > 1:
         unresolved = (gamma * (row.v / (row.v + gamma)) ** 2).sum(-1) / M
-        weighing = snapshots.weigh(old.power, level, unresolved, M, problem.model.snapshots)
+        weighing = snapshots.weigh(old.power, level, unresolved, fitted, M, problem.model.snapshots)
+    n = max(1, k + 1 - _AVERAGE_FROM)
+    off = x - old.xbar
+    apart = sites.energy(off, weight)
+    rows = state.rows + torch.cat([apart * (1 - 1 / n), torch.zeros_like(state.rows[:, 1:])], 1)
+    cbar = (apart.sum(-1, keepdim=True) / state.error).sqrt().detach().flatten() / n * _AV + (0 if n >= _AVN else 1e9)
     return state._replace(
+        xbar=old.xbar + off / n, rbar=old.rbar + (rows - old.rbar) / n, cbar=cbar.maximum(rise),
         gamma=gamma.squeeze(1),
         lam=level * weighing.noise * excess,
         mean=mean,
@@ -276,6 +297,15 @@ def step(
 
 
 _HONEST = 1.0
+_RISE = 0.5
+_ML = 1.0
 _BIAS = 0.0
 _LATE = 1000
 _AR = 0.83
+_TP = 1.0
+_AVERAGE_FROM = 16
+_AVN = 12
+_AV = 1.0
+_RETRY = 8
+_STUCK = 0.1
+_DEEP = 1e-3
