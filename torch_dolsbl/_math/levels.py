@@ -28,6 +28,7 @@ _PRIOR_COUNT = 2.0
 """The first transitions count as this many rows seen at each level."""
 _NEVER = 1e-7
 """Added to each transition, and squared to each likelihood, so that no message vanishes."""
+_VISIBLE = 0.5
 _ACROSS = 1.0
 """The power to which a grid's rows and columns believe each other. Loops count evidence twice."""
 
@@ -68,17 +69,19 @@ def first_transitions(density: float, like: Tensor) -> Tensor:
 
 
 def learned(counts: Tensor, first: Tensor) -> Tensor:
-    """The transitions that the counts suggest."""
-    if _POOL:
-        active = counts[..., 1:, :]
-        off = (active[..., :1].sum(-2, keepdim=True) + _POOL * _OFF) / (active.sum((-2, -1), keepdim=True) + _POOL)
-        rows = first[..., 1:, :]
-        rows = torch.cat([rows[..., :1] * (off / _OFF), rows[..., 1:] * ((1 - off) / (1 - _OFF))], -1)
-        first = torch.cat([first[..., :1, :], rows], -2)
-    return _normalized(torch.add(counts, first, alpha=_PRIOR_COUNT)) + _NEVER
+    """The transitions that the counts suggest. All levels share what they see of blocks' ends."""
+    active = counts[..., 1:, :].sum(-2, keepdim=True)
+    off = (active[..., :1] + _PRIOR_COUNT * _OFF) / (active.sum(-1, keepdim=True) + _PRIOR_COUNT)
+    moves = first[..., 1:, 1:] * ((1 - off) / (1 - _OFF))
+    rows = torch.cat([off.expand_as(moves[..., :1]), moves], -1)
+    usual = torch.cat([first[..., :1, :], rows], -2)
+    return _normalized(torch.add(counts, usual, alpha=_PRIOR_COUNT)) + _NEVER
 
 
-_POOL = 2.0
+def visible(g: Tensor, typical: Tensor, numbers: Tensor) -> Tensor:
+    """From 0 to 1, how far rows of so many real ``numbers`` tell each level from zero."""
+    ratio = (g / typical).clamp_max(1e3)
+    return 1 - 1 / (1 + (ratio * ratio * (numbers * _VISIBLE)) ** 2)
 
 
 def outset(density: float, like: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class Cavity(NamedTuple):
     u: Tensor
     """The linear posterior's mean is r − vu."""
     scale: Tensor
-    """What v and γ were multiplied by, to fit the residual that is really left: (B, 1, 1)."""
+    """What v and γ were multiplied by, where more residual is left than they explain: (B, 1, 1)."""
 
 
 class Moments(NamedTuple):
@@ -61,14 +61,11 @@ def cavity(posterior: Posterior, mean: Tensor, weight: Tensor, spare_rows: int) 
         (v * energy(posterior.Ut, weight)).sum(-1, keepdim=True),
         _SCALE_COUNT + spare_rows,
     )
-    scale = ((left + belief) / ((v * q).sum(-1, keepdim=True) + belief)).clamp_min(_LEAST_SCALE)
+    scale = ((left + belief) / ((v * q).sum(-1, keepdim=True) + belief)).clamp_min(1)
     return Cavity(r, v * scale, gamma * scale, posterior.Ut * (1 / scale), scale)
 
 
-_LEAST_SCALE = 1.0
-
-
-def log_likelihood(g: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+def surprise(g: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """−log p(r | level) of one complex entry, and 1 / its variance gκ + v.
 
     θ is predicted as N(η, κ), and ``rows`` holds κ, v, |r|², Re rη* and |η|²: (B, 5, rows).

@@ -6,7 +6,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from .._engine import checks
+from .._engine import checks, progress
 from .._engine.batch import Batch
 from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.estimate import Estimate
@@ -16,9 +16,16 @@ from .._engine.result import Result
 from .._engine.solver import Solver
 from .._math import snapshots
 from .._math.levels import LEVELS
+from .._math.linalg import matrix_energy
 from .._math.lines import Lines
 from .._math.posterior import Posterior
-from .bayes_step import LEARN_FROM, Belief, start, step
+from .bayes_state import Belief, start
+from .bayes_step import LEARN_FROM, step
+
+_WEAK, _DISCOUNTED, _POOR = 0.05, 0.9, 0.01
+"""A second try needs a direction of less power and gain than these, and a larger claimed error."""
+_NOISELESS, _BETTER = 1e-4, 0.01
+"""It starts λ at this share of that power, and must cut the claimed error to this share."""
 
 
 @dataclass(frozen=True)
@@ -109,17 +116,37 @@ class BayesDoLSBL(Solver[Belief]):
         """Run on the snapshots' principal directions, and turn ``x`` back."""
         model = problem.model
         if model.snapshots == 1:
-            return self._it(problem, max_iter)
+            return self._settle(problem, max_iter)
         P = snapshots.principal(model.Yh)
         turned = problem._replace(model=model.observing(P.mH @ model.Yh, model.snapshots))
-        state, ending = self._it(turned, max_iter)
-        x = (P * state.gain.unsqueeze(-2)).conj() @ state.x
-        return state._replace(x=x), ending
+        state, ending = self._settle(turned, max_iter)
+        if self.tol > 0 and not problem.noise_known and P.shape[-1] < snapshots.BULK:
+            state, ending = self._reconsider(turned, state, ending, max_iter)
+        return state._replace(x=(P * state.gain.unsqueeze(-2)).conj() @ state.x), ending
 
-    def _it(self, problem, max_iter):
+    def _settle(self, problem: Problem, max_iter: int) -> tuple[Belief, Ending]:
+        """The loop, with the running mean as the answer where that is the steadier."""
         state, ending = super()._iterate(problem, max_iter)
-        use = (state.cbar < state.change)[:, None, None]
-        return state._replace(x=state.xbar.where(use, state.x), rows=state.rbar.where(use, state.rows)), ending
+        circling = (state.changes[:, 1] < state.changes[:, 0]).view(-1, 1, 1)
+        x, rows = state.mean_x.where(circling, state.x), state.mean_rows.where(circling, state.rows)
+        return state._replace(x=x, rows=rows), ending
+
+    def _reconsider(
+        self, problem: Problem, state: Belief, ending: Ending, max_iter: int
+    ) -> tuple[Belief, Ending]:
+        """Where a poor answer took a very weak direction for noise, try it as signal."""
+        weakest, doubt = snapshots.filled(state.power)[:, :1], _doubt(state)
+        stuck = (weakest[:, 0] < _WEAK) & (state.gain[:, 0] < _DISCOUNTED) & (doubt > _POOR)
+        index = stuck.nonzero()[:, 0]
+        if not len(index):
+            return state, ending
+        with progress.part(1, 1):
+            again = problem._replace(lam=_NOISELESS * weakest.detach()).take(index)
+            second, end = self._settle(again, max_iter)
+        better = end.converged & (_doubt(second) < _BETTER * doubt[index])
+        old, new = (*state, *ending), (*second, *end)
+        kept = [a.index_put((index[better],), b[better]) for a, b in zip(old, new, strict=True)]
+        return Belief(*kept[:-2]), Ending(*kept[-2:])
 
     def _start(self, problem: Problem) -> Belief:
         return start(problem, self._directions(problem))
@@ -128,22 +155,23 @@ class BayesDoLSBL(Solver[Belief]):
         return step(k, problem, state, posterior, self._directions(problem))
 
     def _change(self, old: Belief, new: Belief, posterior: Posterior) -> Tensor:
-        return new.change.minimum(new.cbar)
+        return new.changes.amin(-1)
 
     def _conclude(self, problem: Problem, state: Belief) -> Estimate:
         variance, power, p_active = state.rows.unbind(1)
         return Estimate(
-            state.x,
-            variance
-            * state.gain.sum(-1, keepdim=True).add(
-                (problem.model.snapshots - state.gain.shape[-1]) * state.gain[:, :1]
-            )
-            / problem.model.snapshots
-            / state.noise,
-            power,
-            state.level,
-            p_active - 0.5,
-            state.trouble,
-            p_active.clamp(0, 1),
-            state.lam / state.noise,
+            xt=state.x,
+            x_var=variance * state.error,
+            gamma=power,
+            lam=state.level,
+            excess=p_active - 0.5,
+            trouble=state.trouble,
+            p_active=p_active.clamp(0, 1),
+            sensor_noise=state.lam / state.noise,
         )
+
+
+def _doubt(state: Belief) -> Tensor:
+    """The squared error that an answer claims, over its energy: (B,)."""
+    claimed = state.x.shape[1] * state.error[:, 0] * state.claimed.flatten()
+    return (claimed / matrix_energy(state.x)[:, 0]).detach()
