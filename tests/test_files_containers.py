@@ -11,7 +11,7 @@ import pytest
 import soundfile
 import torch
 from scipy import sparse
-from scipy.io import loadmat, mmwrite, savemat, wavfile
+from scipy.io import loadmat, savemat, wavfile
 from test_files_binary import A, Z, check, refused
 
 from torch_dolsbl._files import is_recording, load, open_wav
@@ -172,7 +172,7 @@ def test_workbooks(tmp_path):
     refused(f"{path}:Run 2", "line 1, column 4: '=A1' .* results of its formulas")
 
 
-@pytest.mark.parametrize("name", ["a.npz", "a.mat", "v4.mat", "coo.pt", "csr.pt", "a.mtx"])
+@pytest.mark.parametrize("name", ["a.npz", "a.mat", "v4.mat", "coo.pt", "csr.pt"])
 @pytest.mark.filterwarnings("ignore:Sparse")
 def test_a_large_sparse_matrix_stays_sparse(tmp_path, name):
     indices, values, shape = ([0, 7, 99_999], [5, 199_999, 0]), [1, 2j, 3], (100_000, 200_000)
@@ -183,7 +183,7 @@ def test_a_large_sparse_matrix_stays_sparse(tmp_path, name):
     elif name.endswith("mat"):
         savemat(path, {"H": H}, format="4" if "4" in name else "5")
     else:
-        (sparse.save_npz if name == "a.npz" else mmwrite)(path, H)
+        sparse.save_npz(path, H)
     loaded = load(str(path), sparse=True)
     assert (loaded.array != H).nnz == 0
     assert "100000 x 200000 complex" in loaded.describe()

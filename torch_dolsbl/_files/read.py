@@ -10,7 +10,6 @@ from .columns import interpret
 from .content import Columns, Loaded, Table
 from .errors import Refusal, reading
 from .hdf5 import read_hdf5
-from .market import read_market
 from .matlab4 import is_mat4, read_mat4
 from .matlab5 import read_mat5
 from .memory import DEFAULT_LIMIT, require_array, require_sparse, working_dtype
@@ -30,6 +29,9 @@ _UNREAD = {
     _PICKLE: "is a pickle, which is not safe to read; "
     "save the array with numpy.save, or with torch.save in its default format",
     (b"\xd0\xcf\x11\xe0",): "is an .xls or an encrypted workbook; save it as plain .xlsx or as CSV",
+    # SciPy's reader of these can crash on a damaged file.
+    (b"%%MatrixMarket",): "is in Matrix Market format; "
+    "convert it with scipy.io.mmread and scipy.sparse.save_npz",
     (b"Octave-1-",): "is in Octave's binary format; save it with save -v7",
 }
 # A sparse matrix with no more entries than this, zeros included, is made dense.
@@ -116,8 +118,6 @@ def _read(source: Source, limit: int, columns: Columns) -> Found:
         return read_mat5(source, limit)
     if is_mat4(head):
         return read_mat4(source, limit)
-    if head.startswith(b"%%MatrixMarket"):
-        return read_market(source, limit)
     for marks, refusal in _UNREAD.items():
         if head.startswith(marks):
             raise Refusal(refusal)

@@ -68,8 +68,8 @@ def _content(texts: list[str]) -> tuple[list[Line], list[Row], str | None]:
     for number, text in enumerate(texts, 1):
         if _OTHER_FORMAT.match(text):
             raise Refusal(
-                f"line {number}: this is Octave or Matrix Market text with a changed header; "
-                "save the matrix again"
+                f"line {number}: this is Octave or Matrix Market text, not a plain table; "
+                "save the matrix with save -v7, or as CSV"
             )
         if not lines and (declaration := _DECLARATION.fullmatch(text)):
             declared = declaration[1]
