@@ -13,6 +13,7 @@ ROWS = np.arange(12)
 VALUES = {
     "re": Y.real,
     "im": Y.imag,
+    "-im": -Y.imag,
     "mag": abs(Y),
     "db": 20 * np.log10(abs(Y)),
     "rad": np.angle(Y),
@@ -56,7 +57,8 @@ ch1_I,ch1_Q I1,Q1 Real~part,Imaginary~part RealPart,ImagPart realpart,imagpart R
 I~(mV),Q~(mV) In-phase,Quadrature in_phase,quadrature_phase Realteil,Imaginärteil ℜ(y),ℑ(y)
 Partie~réelle,Partie~imaginaire S11(REAL),S11(IMAG) re:Trc1_S21,im:Trc1_S21 ReS11,ImS11 re/V,im/V
 real,img Re,Imag Z_real~(Ohm),Z_imag~(Ohm) I_data,Q_data "re","im" time_re,time_im IData,QData
-Real~(a.u.),Imag~(a.u.) I~channel,Q~channel amplitude_re,amplitude_im re~[counts],im~[counts]"""
+Real~(a.u.),Imag~(a.u.) I~channel,Q~channel amplitude_re,amplitude_im re~[counts],im~[counts]
+I~(real),Q~(imag) 实部,虚部 Действительная~часть,Мнимая~часть"""
 
 
 @pytest.mark.parametrize("header", [header.replace("~", " ") for header in CARTESIAN.split()])
@@ -84,6 +86,8 @@ def test_names_of_the_parts_in_either_order_and_any_place(read, header):
         ("mag,phase", "mag deg"),
         ("f,Mag,Phase\nHz,dB,rad", "log db rad"),
         ("re,im,abs,phase", "re im mag deg"),
+        ("Re(Z)/Ohm,-Im(Z)/Ohm", "re -im"),
+        ("# I/Q", "re im"),
         ("re,im,dB", "re im db"),
         ("", "n y"),
         ("", "n1 t y"),
@@ -174,6 +178,7 @@ def test_an_axis_beside_real_data(read, header):
         ("re,im,temp", "re im re2", "'temp' is real and has no partner", {"keep": "RE,im"}),
         ("I,Q,RSSI", "re im re2", "'RSSI' is real", {"keep": "0,1"}),
         ("Real,Imganary", "re im", "--pair re,im", {"pair": "re,im"}),
+        ("re (V),im (mV)", "re im", "--pair re,im", {"pair": "re,im"}),
         ("a_re,b_im", "re im", "--pair re,im", {"pair": "re,im"}),
         ("# real and imaginary parts of y", "re im", "--pair re,im", {"pair": "re,im"}),
         ("I/Q samples", "re im", "--pair re,im", {"pair": "re,im"}),

@@ -165,6 +165,8 @@ def _joined(
         first, second = result.pop(pair.first).real, result.pop(pair.second).real
         z = np.empty(len(first), np.result_type(first, np.complex64))
         how = "real and imaginary"
+        if columns.pair is None and table.names[pair.second].startswith("-"):
+            second, how = -second, "real and negated imaginary"  # as impedances are listed
         if pair.polar:
             size, angle, doubt = _polar_units(table, pair, columns)
             first = 10 ** (first / 20) if size == "db" else first

@@ -93,7 +93,7 @@ def _split_names(text: str) -> Iterator[list[str]]:
     texts = text, text.partition(": ")[2], *re.findall(r"[:=]([^:=]*)$|$", text)[:1]
     for listed in dict.fromkeys([*texts, *re.findall(r"[(\[](.*,.*)[)\]]\W*$", text)]):
         listed = listed.strip().strip(",;")
-        for separator in ",", ";", r"\t+", r"\|", r"\s{2,}":
+        for separator in ",", ";", r"\t+", r"\|", "/", r"\s{2,}":
             yield [name.strip(" \t\"'") for name in re.split(separator, listed)]
         yield [name.strip('"') for name in _SPACED_NAME.findall(listed)]
 

@@ -12,10 +12,14 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_REAL = _words("re real reals reel reell reelle reale realteil realdel reeel inphase")
+_REAL = _words(
+    "re real reals reel reell reelle reale realteil realdel reeel inphase "
+    "деиствительная вещественная 实部 實部 実部"
+)
 _IMAGINARY = _words(
     "im imag imags img imaginary imaginaire imaginar imaginaer imaginarteil imaginaerteil "
-    "imaginaria imaginario immaginaria immaginario imaginardel imaginair quadrature quad"
+    "imaginaria imaginario immaginaria immaginario imaginardel imaginair quadrature quad "
+    "мнимая 虚部 虛部"
 )
 _MAGNITUDE = _words(
     "mag magn magnitude abs absolute amp ampl amplitude amplitud mod modulus module modulo "
@@ -25,10 +29,10 @@ _PHASE = _words("phase phases ph pha phs phi arg argument ang angle theta fase w
 _DEGREES = _words("deg degs degree degrees degre degres grad grados")
 _RADIANS = _words("rad rads radian radians")
 _DECIBELS = _words("db dbm dbv dbw dbfs dbuv dbc decibel decibels logmag")
-_UNITS = _words("v mv uv μv volt volts pa ohm ohms ω lin linear au spl wrapped unwrapped")
-_FILLERS = _words("part parts partie parte component comp value values val of the in")
+_UNITS = _words("v volt volts pa ohm ohms ω lin linear au spl wrapped unwrapped")
+_FILLERS = _words("part parts partie parte component comp value values val of the in часть")
 _IGNORED = _FILLERS | _UNITS
-_POLAR_IGNORED = _IGNORED | _DEGREES | _RADIANS | (_DECIBELS - _MAGNITUDE)
+_POLAR_IGNORED = _IGNORED | {"mv", "uv", "μv"} | _DEGREES | _RADIANS | (_DECIBELS - _MAGNITUDE)
 
 _AXES = _words(
     "time times timestamp timestamps date datetime freq freqs frequency frequencies index idx "
@@ -58,7 +62,7 @@ class Pair(NamedTuple):
     polar: bool
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**16)
 def tokens(name: str) -> tuple[str, ...]:
     """The words and numbers of a name, in lower case and without accents."""
     name = re.sub(r"\|(.+)\|", r" mag \1 ", name)
@@ -76,6 +80,11 @@ def tokens(name: str) -> tuple[str, ...]:
 
 def find_pairs(names: Sequence[str]) -> list[Pair]:
     """The columns that differ only in naming the two parts of a number, from left to right."""
+    return list(_pairs_in(tuple(names)))
+
+
+@lru_cache(maxsize=32)
+def _pairs_in(names: tuple[str, ...]) -> list[Pair]:
     pairs: list[Pair] = []
     for firsts, seconds, polar in _SCHEMES:
         # A magnitude's unit may be any word, and differs from that of its phase.
@@ -95,12 +104,13 @@ def _match(
     known: list[Pair],
 ) -> list[Pair]:
     taken = {at for pair in known for at in pair[:2]}
+    free = [(at, name) for at, name in enumerate(names) if at not in taken]
     waiting = defaultdict(list)
-    for at, name in enumerate(names):
+    for at, name in free:
         for stem in _stems(name, seconds, polar, _DEGREES | _RADIANS):
             waiting[stem].append(at)
     pairs = []
-    for at, name in enumerate(names):
+    for at, name in free if waiting else []:
         stems = _stems(name, firsts, polar, _DECIBELS)
         partners = (other for stem in stems for other in waiting[stem] if other not in taken)
         if (
@@ -123,6 +133,7 @@ def _stems(name: str, marks: frozenset[str], polar: bool, units: frozenset[str])
         word = word.removesuffix("part")
         if word and word in marks:
             yield before + after
+            yield "".join(other for other in words if other not in marks)  # as in "I (real)"
         for cut in range(1, min(len(word), 40)):  # Run together, as in yreal or rey.
             head, tail = word[:cut], word[cut:]
             if tail in marks and (len(tail) > 1 or not polar):
