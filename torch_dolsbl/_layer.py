@@ -1,20 +1,31 @@
 """A solver as a layer from tensor to tensor."""
 
+import math
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from ._engine import checks
-from ._engine.checks import Array
+from ._backends.products import Operator
+from ._engine import checks, operators
+from ._engine.checks import Array, Dictionary
 from ._solvers.fixed import DoLSBL
+
+
+def _owners(H: Operator) -> list[nn.Module]:
+    """The modules that an operator's functions are, or are methods of."""
+    owners = (getattr(function, "__self__", function) for function in (H.forward, H.adjoint))
+    return list({id(a): a for a in owners if isinstance(a, nn.Module)}.values())
 
 
 class RecoveryLayer(nn.Module):
     """Holds a dictionary and maps y to x, as ``nn.Sequential`` needs.
 
     Args:
-        H: (M, N), real or complex. It is copied.
+        H: (M, N), real or complex. A matrix is copied, and a large sparse one stays sparse. If an
+            ``Operator``'s functions are modules or their methods, those become submodules.
         solver: any solver; ``DoLSBL()`` by default.
-        learnable: make H a parameter.
+        learnable: make a matrix's entries a parameter.
         vectors: map (..., M) to (..., N), like ``nn.Linear``, and not (..., M, L) to (..., N, L).
 
     Example:
@@ -23,37 +34,69 @@ class RecoveryLayer(nn.Module):
         torch.Size([2, 9])
     """
 
+    weight: Tensor
+    indices: Tensor
+    _operator: Any = None
+    _sparse_shape: tuple[int, ...] | None = None
+
     def __init__(
         self,
-        H: Array,
+        H: Dictionary,
         solver: nn.Module | None = None,
         *,
         learnable: bool = False,
         vectors: bool = False,
     ) -> None:
         super().__init__()
-        H = checks.tensor("H", H).detach()
-        if H.ndim != 2 or not H.numel():
-            raise ValueError(f"H must have shape (M, N), got {tuple(H.shape)}")
         self.solver = DoLSBL() if solver is None else solver
         self.vectors = checks.flag("vectors", vectors)
+        learnable = checks.flag("learnable", learnable)
+        if operators.is_operator(H):
+            if learnable:
+                raise ValueError("learnable needs a matrix; an Operator learns through its modules")
+            self._operator = H
+            self.owners = nn.ModuleList(_owners(H) if isinstance(H, Operator) else [])
+            return
+        entries = self._entries(H).detach()
         # Complex entries are kept as pairs: .to(torch.float64) would drop an imaginary part.
-        weight = torch.view_as_real(H.resolve_conj()) if H.is_complex() else H * 1.0
+        weight = (
+            torch.view_as_real(entries.resolve_conj()) if entries.is_complex() else entries * 1.0
+        )
         weight = weight.clone(memory_format=torch.contiguous_format)
-        self.weight: Tensor
-        if checks.flag("learnable", learnable):
+        if learnable:
             self.weight = nn.Parameter(weight)
         else:
             self.register_buffer("weight", weight)
 
-    @property
-    def H(self) -> Tensor:
-        """The dictionary, through which gradients reach ``weight``."""
-        weight = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
-        return torch.view_as_complex(weight) if weight.ndim == 3 else weight
+    def _entries(self, H: Dictionary) -> Tensor:
+        """The matrix, or the stored entries of a large sparse one as a single row."""
+        H = operators.sparse_tensor(H, None) if operators.is_sparse(H) else checks.tensor("H", H)
+        if H.ndim != 2 or not H.numel():
+            raise ValueError(f"H must have shape (M, N), got {tuple(H.shape)}")
+        if not H.is_sparse or math.prod(H.shape) <= operators.DENSE_UP_TO:
+            return H.to_dense()
+        self._sparse_shape = tuple(H.shape)
+        self.register_buffer("indices", H.indices().clone())
+        return H.values().unsqueeze(0)
 
-    def forward(self, y: Tensor) -> Tensor:
-        x = self.solver(y.unsqueeze(-1) if self.vectors else y, self.H).x
-        if self.weight.ndim == 2 and y.dtype == self.weight.dtype:
+    @property
+    def H(self) -> Any:
+        """The dictionary. Gradients reach ``weight`` through it."""
+        if self._operator is not None:
+            return self._operator
+        weight = self.weight.to(torch.promote_types(self.weight.dtype, torch.float32))
+        H = torch.view_as_complex(weight) if weight.ndim == 3 else weight
+        if self._sparse_shape is None:
+            return H
+        return torch.sparse_coo_tensor(
+            self.indices, H[0], self._sparse_shape, check_invariants=True
+        )
+
+    def forward(self, y: Array) -> Tensor:
+        H = self.H
+        y = checks.tensor("y", y, H.device if isinstance(H, Tensor) else None)
+        x = self.solver(y.unsqueeze(-1) if self.vectors else y, H).x
+        kept = self._operator is not None or y.dtype == self.weight.dtype
+        if kept and y.dtype in (torch.float16, torch.bfloat16) and not x.is_complex():
             x = x.to(y.dtype)  # a half-precision model stays in half precision
         return x.squeeze(-1) if self.vectors else x

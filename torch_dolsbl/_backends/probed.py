@@ -22,6 +22,7 @@ MOST_STEPS = 3000
 _TOLERANCE = 0.1
 """A bound on a solve's error in HX, over the noise."""
 _GRADIENT_TOLERANCE = 1e-5
+_BELOW_THE_REST = 0.01
 _PROBES_IF_ALIKE, _LEAST_PROBES, _MOST_PROBES, _PROBED_ROWS = 1, 16, 64, 1 << 18
 
 
@@ -79,6 +80,9 @@ class Probed(Implicit):
     def infer(self, prior: Prior, *, accurate: bool = False) -> Posterior:
         H, (M, _), (a, b), L = self.H, self.shape, self._probes(), self.Yh.shape[1]
         gamma, lam = prior.gamma[0], least_noise(prior.lam)[0]
+        if len(gamma) > M:
+            # The rows beyond the M strongest act as noise. A λ far below them only slows the solve.
+            lam = torch.maximum(lam, _BELOW_THE_REST * gamma.kthvalue(len(gamma) - M).values)
         mean = a.new_zeros(L, a.shape[1]) if prior.mean is None else prior.mean[0]
         mean = torch.cat([mean, scale_columns(a, gamma.sqrt())])
         data = torch.cat([self.Yh[0].conj(), b * lam.sqrt()])

@@ -130,7 +130,7 @@ def verify(H: Products, device: torch.device) -> None:
         given = given * torch.rand(2, length, generator=torch.Generator().manual_seed(0)).to(device)
         try:
             found, mixed = apply(given), apply(3 * given[:1] + mix * given[1:])[0]
-        except (RuntimeError, IndexError, NotImplementedError) as error:
+        except (RuntimeError, TypeError, IndexError) as error:
             raise ValueError(
                 f"H's {name} must take shape ({length}, K), but raised: {error}"
             ) from error

@@ -16,7 +16,7 @@ def signs(count: int, length: int, like: Tensor, seed: int) -> Tensor:
 
 def pulled_together(logs: Tensor, noise: float) -> Tensor:
     """Deviations from a common value, less the part that noise of this variance accounts for."""
-    return logs * (1 - noise / logs.detach().square().mean().clamp_min(noise))
+    return logs * (1 - noise / logs.square().mean().clamp_min(noise))
 
 
 def cavity_variances(draws: Tensor, Ut: Tensor, gamma: Tensor, *, alike: bool) -> Tensor:

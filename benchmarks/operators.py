@@ -1,0 +1,129 @@
+"""H as an operator: large problems beside spgl1, and with ``--small`` probes beside the matrix.
+
+One real snapshot at 30 dB with 4% of the rows active. Only spgl1 is told the noise.
+"""
+
+from .timing import fastest, print_table  # isort: skip
+
+import resource
+import sys
+import warnings
+from unittest.mock import patch
+
+import numpy as np
+import torch
+from scipy import fft, sparse
+from scipy.sparse.linalg import LinearOperator
+
+from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL
+from torch_dolsbl._backends.probed import Probed
+from torch_dolsbl._engine import operators, problem
+from torch_dolsbl._problems.synthetic import PAPER_RUNS, place_runs
+
+try:
+    from spgl1 import spg_bpdn
+except ImportError as error:
+    sys.exit(f'{error.name} is missing; in the checkout, run: pip install -e ".[benchmarks]"')
+
+
+class Counted(LinearOperator):
+    """Some rows of a square transform. It counts the vectors that go through it."""
+
+    def __init__(self, there, back, rows, N):
+        super().__init__(float, (len(rows), N))
+        self.there, self.back, self.rows, self.products = there, back, rows, 0
+
+    def _matmat(self, X):
+        self.products += X.shape[1]
+        return self.there(X)[self.rows]
+
+    def _rmatmat(self, Y):
+        self.products += Y.shape[1]
+        filled = np.zeros((self.shape[1], Y.shape[1]))
+        filled[self.rows] = Y
+        return self.back(filled)
+
+
+def transform(kind, rng, N):
+    rows = np.sort(rng.permutation(N)[: N // 4])
+    if kind == "DCT":
+        pair = (lambda A, f=f: f(A, axis=0, norm="ortho") for f in (fft.dct, fft.idct))
+        return Counted(*pair, rows, N)
+    if kind == "sparse matrix":
+        S = sparse.random(N, N, 32 / N, "csr", random_state=rng, data_rvs=rng.standard_normal)
+        return Counted(S.dot, S.T.dot, rows, N)
+    taps = rng.standard_normal(N)
+    if kind == "Ricker wavelet":
+        phase = (0.08 * np.pi * np.minimum(np.arange(N), N - np.arange(N))) ** 2
+        taps, rows = (1 - 2 * phase) * np.exp(-phase), np.arange(N)
+    response = fft.rfft(taps)[:, None]
+
+    def through(gain):
+        return lambda A: fft.irfft(fft.rfft(A, axis=0) * gain, N, axis=0)
+
+    return Counted(through(response), through(response.conj()), rows, N)
+
+
+def draw(kind, N, seed):
+    rng = np.random.default_rng(seed)
+    H, x = transform(kind, rng, N), np.zeros(N)
+    for run in place_runs(rng, N, PAPER_RUNS * (N // 512)):
+        x[run] = rng.standard_normal(run.stop - run.start)
+    clean = H @ x
+    noise = np.sqrt(np.mean(clean**2) / 1000) * rng.standard_normal(len(clean))
+    return clean + noise, H, x, np.linalg.norm(noise)
+
+
+def nse_db(found, x):
+    return 10 * np.log10(np.sum((np.asarray(found) - x) ** 2) / np.sum(x**2))
+
+
+def compare(kind, N, names, rounds):
+    y, H, x, noise_norm = draw(kind, N, seed=0)
+    methods = {
+        "spgl1": lambda: spg_bpdn(H, y, noise_norm)[0],
+        "BayesDoLSBL": lambda: BayesDoLSBL()(y, H).x,
+        "DoLSBL": lambda: DoLSBL()(y, H).x,
+    }
+    scores = {}
+
+    def job(name):
+        H.products = 0
+        scores[name] = f"{nse_db(methods[name](), x):.1f}", f"{H.products:,}"
+
+    seconds = fastest({name: lambda name=name: job(name) for name in names}, rounds)
+    return [[kind, f"{N:,}", name, *scores[name], f"{seconds[name]:.2f}"] for name in names]
+
+
+def large():
+    everyone = "spgl1", "BayesDoLSBL", "DoLSBL"
+    rows = compare("DCT", 1 << 16, everyone, 3) + compare("random filter", 1 << 16, everyone, 1)
+    rows += compare("DCT", 1 << 20, everyone[:2], 1)
+    print_table(["H", "N", "method", "NSE (dB)", "products", "seconds"], rows)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(
+        f"peak memory of this process: {peak / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+    )
+
+
+def small(trials=5):
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    rows = []
+    for kind in "DCT", "random filter", "Ricker wavelet", "sparse matrix":
+        scores = []
+        for seed in range(trials):
+            y, H, x, _ = draw(kind, 1024, seed)
+            for solver in BayesDoLSBL(), DoLSBL():
+                scores.append(nse_db(solver(y, H).x, x))
+                with (
+                    patch.object(operators, "DENSE_UP_TO", 0),
+                    patch.object(problem, "Shared", Probed),
+                ):
+                    scores.append(nse_db(solver(y, H).x, x))
+        rows.append([kind, *(f"{a:.1f}" for a in np.median(np.reshape(scores, (-1, 4)), 0))])
+    print_table(["H", "BayesDoLSBL, matrix", "probes", "DoLSBL, matrix", "probes"], rows)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    small() if "--small" in sys.argv else large()
