@@ -129,6 +129,17 @@ def test_one_variance_is_shared_only_where_that_is_safe(kind, mixes, orthogonal)
     assert (found.mixes, found.orthogonal) == (mixes, orthogonal)
 
 
+def test_parts_of_x_that_are_measured_apart_share_no_variance():
+    part = torch.fft.fft(torch.eye(256), norm="ortho")[torch.randperm(256)[:128]]
+
+    def each_column_of(matrix):
+        return lambda X: (matrix @ X.view(matrix.shape[1], -1)).view(-1, X.shape[1])
+
+    for columns, mixes in (1, True), (64, False):
+        H = Operator(each_column_of(part), each_column_of(part.mH), (128 * columns, 256 * columns))
+        assert survey(Products(H, part.dtype), part).mixes == mixes
+
+
 @pytest.mark.parametrize("kind", ["blur", "oversampled"])
 def test_probes_estimate_the_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr(probed, "_TOLERANCE", 1e-6)

@@ -15,6 +15,8 @@ _UNEQUAL = 0.15
 """The variance of ‖hₙ‖² over its squared mean, from which on columns are scaled one by one."""
 _MANY = 50.0
 """Sensors that see a column, and columns that resemble it, for it to be like any other."""
+_EVERYWHERE = 0.05
+"""The share of all columns. If H acts on parts of X apart, each has its own variance."""
 _ORTHOGONAL = 1e-3
 
 
@@ -97,7 +99,7 @@ def survey(products: Products, like: Tensor) -> Surveyed:
         columns = H.forward(units)
         gram = abs2(H.adjoint(columns)).scatter(1, chosen.unsqueeze(-1), 0)
         alone = gram.sum(-1) < _ORTHOGONAL
-        mixes = alone | ((_spread(gram) > _MANY) & (gram.amax(-1) < 0.1))
+        mixes = alone | ((_spread(gram) > max(_MANY, _EVERYWHERE * N)) & (gram.amax(-1) < 0.1))
         mixes = mixes & ((_spread(abs2(columns)) > _MANY) | (alone & equal))
         shifted = torch.stack([row.roll(-int(n)) for row, n in zip(gram, chosen, strict=True)])
         H = H._replace(gram=shifted.mean(0), mixes=bool(mixes.all()))

@@ -17,7 +17,8 @@ DENSE_UP_TO = 1 << 21
 """Entries of an H that is made dense, which is exact and at that size about as fast."""
 
 _NUMPY_PROTOCOL = "shape", "dtype", "matmat", "rmatmat"
-_TOLERANCE = 1e-3
+_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-5}
+"""Room for a function that works in the next lower precision."""
 
 
 def is_sparse(H: object) -> bool:
@@ -123,7 +124,7 @@ def adopt(H: Any, y: Tensor) -> Products:
 def verify(H: Products, device: torch.device) -> None:
     """Refuse functions that are not finite, not linear, or not each other's adjoint."""
     (M, N), like = H.shape, torch.empty(0, dtype=H.dtype, device=device)
-    mix = 0.6 - 1.3j if H.dtype.is_complex else -1.3
+    mix, tolerance = 0.6 - 1.3j if H.dtype.is_complex else -1.3, _TOLERANCE[like.real.dtype]
     pairs = []
     for name, apply, length in ("forward", H.forward, N), ("adjoint", H.adjoint, M):
         given = signs(2, length, like, seed=length)
@@ -136,7 +137,7 @@ def verify(H: Products, device: torch.device) -> None:
             ) from error
         if not found.isfinite().all():
             raise ValueError(f"H must be finite, but its {name} returned NaN or infinity")
-        if not row_norm(3 * found[0] + mix * found[1] - mixed) <= _TOLERANCE * row_norm(mixed):
+        if not row_norm(3 * found[0] + mix * found[1] - mixed) <= tolerance * row_norm(mixed):
             raise ValueError(
                 f"H's {name} is not linear: applied to a sum of two vectors, it does not give the "
                 "sum of their results. It must also treat each of its K columns on its own"
@@ -148,7 +149,7 @@ def verify(H: Products, device: torch.device) -> None:
     sides = [(y.conj() @ Hx.mT, Hhy.conj() @ x.mT), (row_norm(Hx[0]), back[0].conj() @ x[0])]
     typical = row_norm(Hx[0]) * 3**-0.5, row_norm(Hx[0])
     for (left, right), size in zip(sides, typical, strict=True):
-        if not (left - right).abs().amax() <= 10 * _TOLERANCE * size:
+        if not (left - right).abs().amax() <= 10 * tolerance * size:
             ratio = (sides[1][1] / sides[1][0]).item()
             raise ValueError(
                 "H's adjoint is wrong: it fails the dot test <Hx, y> = <x, H^H y>, and for y = Hx "

@@ -26,14 +26,18 @@ def _first_copies(y: Tensor, H: Tensor) -> Tensor:
         weight = torch.arange(1, a.shape[-1] + 1, device=a.device, dtype=a.dtype).sqrt().sin()
         return (a * weight).sum(-1).expand(y.shape[:-1])
 
-    order = key(H).argsort(stable=True)
-    order = order.gather(1, key(y).gather(1, order).argsort(stable=True))
-    rank = torch.arange(y.shape[1], device=y.device).expand_as(order)
-    keys = torch.stack([key(y).gather(1, order), key(H).gather(1, order)])
-    b, i = (keys.diff() == 0).all(0).nonzero().unbind(-1)
-    m, n, full = order[b, i], order[b, i + 1], H.expand(len(y), -1, -1)
+    of_y, of_H, full = key(y), key(H), H.expand(len(y), -1, -1)
+    order = of_y.argsort(stable=True)
+    order = order.gather(1, of_H.gather(1, order).argsort(stable=True))
+    b, i = (of_H.gather(1, order).diff() == 0).nonzero().unbind(-1)
+    m, n = order[b, i], order[b, i + 1]
+    same_H = (full[b, m] == full[b, n]).all(-1) & (full[b, m] != 0).any(-1)
+    same_y = (y[b, m] == y[b, n]).all(-1)
     repeats = torch.zeros_like(order, dtype=torch.bool)
-    repeats[b, i + 1] = (y[b, m] == y[b, n]).all(-1) & (full[b, m] == full[b, n]).all(-1)
+    repeats[b, i + 1] = same_H & same_y
+    # Where some repeated measurements differ, the others agree by chance, as whole numbers do.
+    repeats[b[same_H & ~same_y]] = False
+    rank = torch.arange(y.shape[1], device=y.device).expand_as(order)
     first = order.gather(1, rank.masked_fill(repeats, 0).cummax(-1).values)
     first = torch.empty_like(first).scatter(1, order, first)
     return first.masked_fill((y == 0).all(-1) & (H == 0).all(-1), -1)
