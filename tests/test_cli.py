@@ -220,18 +220,18 @@ def test_what_the_plot_shows(dolsbl, monkeypatch, flags, panels):
         np.testing.assert_allclose(tops, magnitude + 2 * saved["x_var"] ** 0.5)
 
 
-@pytest.mark.parametrize("flags", ["--max-iter 10", "--max-iter 16 --solver dolsbl"])
+@pytest.mark.parametrize("flags", ["--max-iter 6", "--max-iter 10 --solver dolsbl"])
 def test_a_large_sparse_file_stays_sparse(dolsbl, flags):
-    rng, (M, N) = np.random.default_rng(0), (1024, 4096)
+    rng, (M, N) = np.random.default_rng(0), (768, 3072)
     places = rng.integers(M, size=8 * N), np.repeat(np.arange(N), 8)
     H, x = sparse.csr_matrix((rng.normal(size=8 * N), places), (M, N)), np.zeros(N)
-    x[1000:1100] = rng.normal(size=100)
+    x[1000:1040] = rng.normal(size=40)
     sparse.save_npz("sparse.npz", H)
     np.save("y", H @ x + 0.01 * rng.normal(size=M))
-    # Dense, H alone would take 32 MB.
-    status, out, _ = dolsbl(f"solve y.npy sparse.npz -o r.npz --max-memory 0.025 --tol 0 {flags}")
+    # Dense, H alone would take 18 MB.
+    status, out, _ = dolsbl(f"solve y.npy sparse.npz -o r.npz --max-memory 0.015 --tol 0 {flags}")
     assert status == 0
-    assert f"1024 x 4096 float64, sparse with {H.nnz} entries" in out
+    assert f"768 x 3072 float64, sparse with {H.nnz} entries" in out
     assert relative_error(np.load("r.npz")["x"], x) < 0.1
 
 

@@ -167,6 +167,10 @@ def test_workbooks(tmp_path):
     book.save(path)
     check(f"{path}:Run 2", A)
     refused(path, r"from Run 2 \(2x3\), y \(2x3\)")
+    for row in ["re", "im"], [1], [2]:
+        book.worksheets[0].append(row)
+    book.save(path)
+    refused(f"{path}:Sheet", "line 3, column 2: the cell is empty")
     other["D1"], other["D2"] = "=A1", "=A2"
     book.save(path)
     refused(f"{path}:Run 2", "line 1, column 4: '=A1' .* results of its formulas")

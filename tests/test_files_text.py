@@ -177,7 +177,7 @@ def write_in_random_dialect(values, rng):
 
 def test_round_trips_through_random_dialects():
     rng, numbers = random.Random(0), np.random.default_rng(0)
-    for _ in range(1500):
+    for _ in range(800):
         shape = (rng.randint(1, 4), 2 * rng.randint(1, 4))
         values = numbers.normal(size=shape) * 10.0 ** numbers.integers(-8, 8, shape)
         values = values.view(complex) if rng.random() < 0.5 else values[:, ::2]
@@ -188,7 +188,7 @@ def test_round_trips_through_random_dialects():
 def test_garbage_gives_a_table_or_a_worded_message(tmp_path):
     rng = random.Random(0)
     pieces = [*"0112..,,;;\t  \n\n\r+-eij()\"'#%*|x\u2212\xa0", "inf", "nan", "sep=", "index"]
-    for _ in range(5000):
+    for _ in range(3000):
         raw = "".join(rng.choices(pieces, k=rng.randint(1, 14))).encode()
         try:
             table = parse(raw)

@@ -63,8 +63,9 @@ def find_names(
         *(names for text in texts[::-1][: 2 * _NEAREST] for names in _split_names(text)),
     ]
     candidates += [(names, False) for names in spellings if len(names) == width]
-    for row in titles[-1:]:
-        candidates += [(row.cells, False)] * (len(row.cells) > width > 1 and separator != " ")
+    last = titles[-1].cells if titles and separator != " " else []
+    if len(last) > width and (width > 1 or find_pairs(last)):
+        candidates.append((last, False))
     lists = (re.split(r" *[,;\t] *", text.strip(",;\t")) for text in texts[-1:])
     candidates += [(names, False) for names in lists if len(names) > width and find_pairs(names)]
 

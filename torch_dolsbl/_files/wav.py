@@ -38,14 +38,15 @@ class Wav:
     channels: int
     frames: int
     coding: str
-    # Where the header has no length: the byte at which the samples start, and their byte order.
+    unsized: bool = False
+    # Where libsndfile would miss the end: the byte at which the samples start, and their order.
     stream: tuple[int, str] | None = None
 
     def describe(self) -> str:
         return (
             f"{self.path}: {self.channels} channels x {self.frames} samples, {self.coding}, "
             f"{self.rate} Hz, {self.frames / self.rate:.4g} s"
-            + ("; no length in the header, so read to the end" if self.stream else "")
+            + ("; no length in the header, so read to the end" if self.unsized else "")
         )
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -126,11 +127,13 @@ def inspect(path: Path) -> Wav:
     layout = path, info.samplerate, info.channels
     frames = info.frames
     if stream:
-        with Wav(*layout, 0, info.subtype, stream)._open() as sound:
-            frames = sound.frames
+        with Wav(*layout, 0, info.subtype, stream=stream)._open() as sound:
+            frames = max(frames, sound.frames)
     if not 0 < frames < 2**62:
         raise Refusal("has no samples, or does not say how many; export the recording again")
-    return Wav(*layout, frames, info.subtype, stream)
+    return Wav(
+        *layout, frames, info.subtype, bool(stream), stream if frames > info.frames else None
+    )
 
 
 def _unknown_length(path: Path, head: bytes) -> tuple[int, str] | None:
