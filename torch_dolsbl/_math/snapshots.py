@@ -19,6 +19,7 @@ _CHANCE = 2.0
 """The spread of the powers, over that of independent snapshots, at which half is believed."""
 _FAINT = 0.2
 """The signal, over the noise, at which a direction counts half."""
+_LOW = 0.1
 _HEADROOM = 1.5
 
 
@@ -67,14 +68,14 @@ def alike(power: Tensor, sources: Tensor | float, M: int, L: int) -> Tensor:
     return 1 - 1 / (1 + (spread / (_CHANCE * (1 / M + 1 / sources))) ** 4)
 
 
-def first_level(usual: Tensor, power: Tensor, M: int, L: int) -> Tensor:
+def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) -> Tensor:
     """Where λ starts, (B, 1): below ``usual``, for it rises more surely than it falls.
 
-    Alike snapshots start it near their weak directions, lest those be taken for signal.
+    As M nears N it does not, for the rows can then pass for noise. Alike snapshots start it near their weak directions, lest those be taken for signal.
     """
-    C = power.shape[-1]
+    (M, N), C = shape, power.shape[-1]
     weak = filled(power)[:, C // 4 if C > 4 else 0, None] * (min(1, C / BULK) * C / L)
-    low, bound = usual * usual.clamp_min(0.1), torch.minimum(usual, weak)
+    low, bound = usual * usual.clamp_min(max(_LOW, min(1, M / N) ** 4)), torch.minimum(usual, weak)
     return torch.lerp(low.log(), bound.log(), alike(power, M, M, L)).exp()
 
 

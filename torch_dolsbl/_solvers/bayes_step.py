@@ -141,7 +141,7 @@ def _learn_noise(
         return level, torch.ones_like(lam)
     numbers = numbers.clamp_max(_MOST_SNAPSHOTS * state.parts)
     each = sensors.each_level(wanted, lam * scale, residual, share, numbers) / wanted
-    return level, torch.lerp((lam / old).log(), each.log(), pace / 2).exp()
+    return level, torch.lerp((lam / old).log(), each.log() * state.may_fail, pace / 2).exp()
 
 
 def _record(k: int, old: Belief, state: Belief) -> Belief:
