@@ -12,7 +12,7 @@ ALONE = 0.6
 
 _RESERVE = 4.0
 """Real numbers' worth of belief that there is noise. Without it a few rows can fit all of it."""
-_LOG_ODDS = -4.8
+_LOG_ODDS = -6.0
 """Of a bad sensor with the level that fits best."""
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .linalg import row_energy, thin_qr
+from .start import USUAL_NOISE
 
 BULK = 16
 """With this many directions, the weak ones show the noise. Fewer may as well be weak signal."""
@@ -19,7 +20,6 @@ _CHANCE = 2.0
 """The spread of the powers, over that of independent snapshots, at which half is believed."""
 _FAINT = 0.2
 """The signal, over the noise, at which a direction counts half."""
-_LOW = 0.1
 _HEADROOM = 1.5
 
 
@@ -75,7 +75,10 @@ def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) ->
     """
     (M, N), C = shape, power.shape[-1]
     weak = filled(power)[:, C // 4 if C > 4 else 0, None] * (min(1, C / BULK) * C / L)
-    low, bound = usual * usual.clamp_min(max(_LOW, min(1, M / N) ** 4)), torch.minimum(usual, weak)
+    low, bound = (
+        usual * usual.clamp_min(max(USUAL_NOISE, min(1, M / N) ** 4)),
+        torch.minimum(usual, weak),
+    )
     return torch.lerp(low.log(), bound.log(), alike(power, M, M, L)).exp()
 
 

@@ -42,8 +42,6 @@ class Belief(NamedTuple):
     transitions: Tensor
     """(B, D, LEVELS, LEVELS)."""
     level_ends: Tensor
-    across: Tensor
-    """What a grid's columns tell its rows: (B, LEVELS, rows), or (B, 1, 1)."""
 
     coherent: Tensor
     correlation: Tensor
@@ -108,7 +106,6 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
         first_transitions=first,
         transitions=first,
         level_ends=torch.stack([outset, torch.ones_like(outset)]).expand(B, -1, -1, segments),
-        across=one.unsqueeze(-1),
         coherent=(overlap > amplitudes.COHERENT).unsqueeze(-1),
         correlation=x.new_zeros(B, D, 1),
         messages=messages,
