@@ -88,8 +88,7 @@ def test_a_checkpoint_loads_exports_and_resumes(tmp_path):
 
 
 def test_the_shipped_weights_of_that_release_give_what_they_gave():
-    shipped = {path.stem for path in (RELEASED.parents[2] / "torch_dolsbl/_weights").iterdir()}
-    network = UnrolledDoLSBL.pretrained("v1" if "v1" in shipped else "default")
+    network = UnrolledDoLSBL.pretrained("v1")
     assert relative_error(network(Y, H).x, X["shipped"]) < 1e-6
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 import yaml
 from conftest import ROOT
@@ -112,9 +113,28 @@ def test_double_precision():
 
 def test_fine_tuning_starts_from_the_shipped_weights():
     module = UnrolledTraining(learn_scalars=True, learn_prior=True, start_from="pretrained")
-    assert torch.equal(module.network.tau, UnrolledDoLSBL.pretrained().tau)
+    torch.testing.assert_close(
+        module.network.state_dict(), UnrolledDoLSBL.pretrained().state_dict()
+    )
+    assert all(parameter.requires_grad for parameter in module.parameters())
     with pytest.raises(ValueError, match="needs layers=10"):
         UnrolledTraining(layers=3, start_from="pretrained")
+
+
+@pytest.mark.parametrize("learn_context", [False, True])
+def test_training_from_the_first_weights_starts_where_they_are(learn_context):
+    module = UnrolledTraining(10, True, True, start_from="v1", learn_context=learn_context)
+    y, H, *_ = small()
+    assert module.network.learn_context == learn_context
+    assert relative_error(module.network(y, H).x, UnrolledDoLSBL.pretrained("v1")(y, H).x) < 1e-6
+
+
+def test_noise_alone_trains():
+    module = UnrolledTraining(2, True, True, learn_context=True)
+    fit(module, SyntheticData([Scene("noise", **TINY)], 4), 12)
+    y, H = torch.randn(32, 11, 2), torch.randn(11, 27)
+    assert module.skipped == 0
+    assert module.network(y, H).x.norm() < module.before()(y, H).x.norm() / 2
 
 
 @pytest.mark.parametrize("spoil", [lambda a: a * torch.nan, lambda a: a + torch.inf])
@@ -172,3 +192,12 @@ def test_predict_with_options_for_each_problem(shape, kind):
     solver = DoLSBL(tau, a0=-0.3 * torch.rand(shape), max_iter=15, tol=0)
     assert relative_error(predict(solver, y, H, batch_size=2).x, solver(y, H).x.detach()) < 1e-8
     assert solver.tau is tau
+
+
+def test_predict_with_a_matrix_that_is_too_large_to_be_dense():
+    H, solver = scipy.sparse.eye(1500, format="csr"), DoLSBL(max_iter=3, tol=0)
+    y = 0.01 * torch.randn(2, 1500, 1).double()
+    y[:, 7:12] += 1
+    x = predict(solver, y, H, batch_size=1).x
+    assert relative_error(x, solver(y, H).x) < 1e-6
+    assert relative_error(x, y) < 0.3

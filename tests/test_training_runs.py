@@ -8,12 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from conftest import ROOT
 from lightning import Callback, Trainer
 from lightning.fabric.accelerators import MPSAccelerator as FabricMPS
 from lightning.pytorch.accelerators import MPSAccelerator
+from scipy.io import savemat
 
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._cli import main, train
@@ -86,6 +88,7 @@ def test_a_run_names_its_checkpoint_exports_beside_it_and_is_judged_from_its_sta
 
     assert mean(BEFORE, out) == mean(BEFORE, first) > mean(AFTER, first) > mean(AFTER, out)
     assert "On 12 held-out problems" in out
+    assert max(mean("DoLSBL", out), mean("BayesDoLSBL", out)) < -5
     assert re.search(r"did not pay: the network is \S+ dB behind (Bayes)?DoLSBL", out)
 
 
@@ -103,6 +106,21 @@ def test_the_verdict(before, rival, scatter, words):
     after, signs = torch.linspace(-20, -10, 8), torch.tensor([1, -1] * 4)
     errors = {BEFORE: after + before, AFTER: after, "DoLSBL": after + rival + scatter * signs}
     assert words in verdict({name: Score(nse, 1.0) for name, nse in errors.items()})
+
+
+def test_the_manuals_fine_tuning_runs_as_written(capsys):
+    page = (ROOT / "docs" / "training.md").read_text(encoding="utf-8")
+    recipe, line = re.search(
+        r"```yaml\n(.*?)```\s*```console\n\$ dolsbl (.*?)\n", page, re.S
+    ).groups()
+    Path("mine.yaml").write_text(recipe)
+    rng = np.random.default_rng(0)
+    savemat("data.mat", {"H": rng.normal(size=(10, 24))})
+    np.save("examples.npy", rng.normal(size=(20, 24)) * (rng.random((20, 24)) < 0.15))
+    assert main([*line.split(), "--trainer.max_steps=3", "--data.val_batches=2"]) == 0
+    assert "On 32 held-out problems" in capsys.readouterr().out
+    tuned = UnrolledDoLSBL.load("runs/finetune/version_0/checkpoints/last.npz")
+    assert 0 < (tuned.tau / UnrolledDoLSBL.pretrained().tau).log().abs().max() < 0.05
 
 
 def test_resuming_applies_an_option_or_refuses_it(capsys):

@@ -11,6 +11,7 @@ from torch.func import functional_call
 
 import torch_dolsbl
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
+from torch_dolsbl._network.prior import as_product
 
 FIRST_VERSION = Path(__file__).parent / "data" / "weights_v1.npz"
 
@@ -23,13 +24,19 @@ def perturbed(layers=3, **options):
     return network
 
 
+def with_context(layers=3):
+    return perturbed(layers, learn_context=True)
+
+
 @pytest.mark.parametrize("layers", [1, 10, 50])
 @pytest.mark.parametrize("known", [False, True])
-def test_untrained_it_is_the_fixed_algorithm(layers, known):
-    trials = small()
-    problem = trials.y, trials.H, trials.noise_var if known else None
-    network = UnrolledDoLSBL(layers, learn_scalars=True, learn_prior=True)
-    fixed = DoLSBL(max_iter=layers, tol=0)(*problem)
+@pytest.mark.parametrize("hard", [False, True])
+@pytest.mark.parametrize("context", [False, True])
+def test_untrained_it_is_the_fixed_algorithm(layers, known, hard, context):
+    trials, case = small(), np.load(FIRST_VERSION.with_name("v1_hard_case.npz"))
+    problem = *((case["y"], case["H"]) if hard else trials[:2]), trials.noise_var if known else None
+    network = UnrolledDoLSBL(layers, learn_scalars=True, learn_prior=True, learn_context=context)
+    fixed = DoLSBL(max_iter=layers, tol=0, backend="torch")(*problem)
     assert relative_error(network(*problem).gamma, fixed.gamma) < 1e-5
     assert network.tau.shape == network.rho.shape == (layers,)
 
@@ -52,16 +59,18 @@ def test_parameters_stay_in_range(value):
 
 @pytest.mark.parametrize("size", [(5, 9, 2), (9, 5, 2), (4, 8, 6)])
 @pytest.mark.parametrize("real", [False, True])
-@pytest.mark.parametrize("make", [perturbed, lambda: DoLSBL(max_iter=14, tol=0)])
+@pytest.mark.parametrize("make", [perturbed, with_context, lambda: DoLSBL(max_iter=14, tol=0)])
 def test_gradcheck_in_the_inputs(make, real, size):
     trials, solver = small(3, size=size, runs=[2], real=real), make()
     inputs = trials.y.requires_grad_(), trials.H.requires_grad_()
     assert torch.autograd.gradcheck(lambda y, H: solver(y, H)[:4], inputs, fast_mode=True)
 
 
-def test_gradcheck_in_the_parameters_and_the_noise():
-    trials, network = small(2, size=(5, 9, 2), runs=[2]), perturbed()
-    names, values = zip(*network.named_parameters(), strict=True)
+@pytest.mark.parametrize("make", [perturbed, with_context])
+def test_gradcheck_in_the_parameters_and_the_noise(make):
+    trials, network = small(2, size=(5, 9, 2), runs=[2]), make()
+    used = (pair for pair in network.named_parameters() if pair[0] != "priors.0.recall")
+    names, values = zip(*used, strict=True)
 
     def x(noise_var, *parameters):
         weights = dict(zip(names, parameters, strict=True))
@@ -88,8 +97,9 @@ def test_gradients_stay_finite_on_degenerate_data(name, size, double):
         assert all(g.isfinite().all() for g in torch.autograd.grad(loss, leaves))
 
 
-def test_checkpointing_keeps_less_and_gives_the_same_gradients():
-    trials, network = small(), perturbed(6)
+@pytest.mark.parametrize("make", [perturbed, with_context])
+def test_checkpointing_keeps_less_and_gives_the_same_gradients(make):
+    trials, network = small(), make(6)
     outcomes = []
     for network.checkpoint in False, True:
         saved = []
@@ -102,8 +112,16 @@ def test_checkpointing_keeps_less_and_gives_the_same_gradients():
     torch.testing.assert_close(outcomes[1][1], outcomes[0][1])
 
 
-def test_save_and_load(tmp_path):
-    network, trials = perturbed(), small()
+def test_the_product_that_other_devices_use_is_the_convolution():
+    features, weight = torch.randn(2, 6, 9), torch.randn(4, 6, 5)
+    torch.testing.assert_close(
+        as_product(features, weight), torch.conv1d(features, weight, padding=2)
+    )
+
+
+@pytest.mark.parametrize("make", [perturbed, with_context])
+def test_save_and_load(make, tmp_path):
+    network, trials = make(), small()
     network.save(tmp_path / "any.name")
     state = torch.get_rng_state()
     loaded = UnrolledDoLSBL.load(tmp_path / "any.name")
@@ -120,10 +138,31 @@ def test_weights_that_are_not_finite_are_not_saved(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_file_of_the_first_version_gives_what_it_gave():
-    with np.load(FIRST_VERSION.with_name("weights_v1_case.npz")) as case:
-        result = UnrolledDoLSBL.load(FIRST_VERSION)(case["y"], case["H"])
-        assert relative_error(result.x, case["x"]) < 1e-6
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version_gives_what_it_gave_and_keeps_its_version(version, tmp_path):
+    network = UnrolledDoLSBL.load(FIRST_VERSION.with_name(f"weights_v{version}.npz"))
+    with np.load(FIRST_VERSION.with_name(f"weights_v{version}_case.npz")) as case:
+        assert relative_error(network(case["y"], case["H"]).x, case["x"]) < 1e-6
+    network.save(tmp_path / "w.npz")
+    assert json.loads(np.load(tmp_path / "w.npz")["header"].tobytes())["version"] == version
+
+
+@pytest.mark.parametrize("name", ["v1", "default"])
+@pytest.mark.parametrize("context", [False, True])
+def test_a_state_dict_brings_its_kind_of_network_along(name, context):
+    """The file holds release 0.1.0's answer for an ill-conditioned H with a repeated row."""
+    case, source = (
+        np.load(FIRST_VERSION.with_name("v1_hard_case.npz")),
+        UnrolledDoLSBL.pretrained(name),
+    )
+    network = UnrolledDoLSBL(learn_scalars=True, learn_prior=True, learn_context=context)
+    read = network.priors[0].read
+    for state in UnrolledDoLSBL.pretrained("v1").state_dict(), source.state_dict():
+        network.load_state_dict(state)
+    x = network(case["y"], case["H"]).x
+    assert torch.equal(x, source.requires_grad_()(case["y"], case["H"]).x)
+    assert (relative_error(x, case["x"]) < 1e-6) == (name == "v1")
+    assert network.priors[0].read is read
 
 
 def test_the_shipped_file_is_small():
@@ -149,7 +188,8 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 2}, {}, "newer than this release"),
+        ({"version": 3}, {}, "newer than this release"),
+        ({"version": 2}, {}, "differ in their version"),
         ({"format": "other"}, {}, "another format"),
         ({"config": {"layers": 10**9}}, {}, "number of layers"),
         ({}, {"log_rho_per_tau": np.zeros(7)}, "size mismatch"),

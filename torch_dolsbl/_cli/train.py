@@ -10,7 +10,7 @@ from .options import AddCommand, Parser, guard
 _COMMANDS = ("fit", "validate", "test")
 _SECTIONS = {
     "model": "layers learn_scalars learn_prior checkpoint lr prior_lr decay_steps noise_weight "
-    "gamma_weight start_from",
+    "gamma_weight start_from learn_context",
     "data": "scenes batch_size val_batches seed num_workers",
     "trainer": "",
 }
@@ -23,8 +23,8 @@ A fit ends with a checkpoint, a weights file beside it, and a verdict.
   -c, --config RECIPE     a YAML file, or one of smoke, paper, default and finetune;
                           a later one overrides an earlier one
   --ckpt_path FILE        the checkpoint to resume or to score
-  --model.OPTION VALUE    layers, learn_scalars, learn_prior, start_from, lr, prior_lr,
-                          decay_steps, noise_weight, gamma_weight, checkpoint
+  --model.OPTION VALUE    layers, learn_scalars, learn_prior, learn_context, start_from,
+                          lr, prior_lr, decay_steps, noise_weight, gamma_weight, checkpoint
   --data.OPTION VALUE     scenes, batch_size, val_batches, seed, num_workers
   --trainer.OPTION VALUE  any of Lightning's Trainer, such as max_steps or devices
   --seed_everything N     the seed of the first weights (default: 0)

@@ -13,9 +13,9 @@ from .._math.posterior import Posterior
 from .._math.step import State, bounded
 
 _WIDTH = 12
-_POOLED = 4
+POOLED = 4
 """How many hidden channels are also averaged over a neighbourhood."""
-_NEAR, _FAR = 2, 8
+NEAR, FAR = 2, 8
 _FEATURES, _CONTEXT = 6, 5
 
 
@@ -44,7 +44,18 @@ def _local_mean(a: Tensor, radius: int) -> Tensor:
     return sums(a) / sums(a.new_ones(a.shape[-1]))
 
 
-def _weight(*shape: int) -> nn.Parameter:
+def as_product(features: Tensor, weight: Tensor) -> Tensor:
+    """``convolve`` as a product of matrices."""
+    windows = pad(features, (2, 2)).unfold(-1, 5, 1)
+    return weight.flatten(1) @ windows.mT.flatten(1, 2)
+
+
+def convolve(features: Tensor, weight: Tensor) -> Tensor:
+    """Five taps along the rows. cuDNN would round to TF32, whatever the setting for products."""
+    return conv1d(features, weight, padding=2) if features.is_cpu else as_product(features, weight)
+
+
+def random_weight(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape) / math.sqrt(math.prod(shape[1:])))
 
 
@@ -53,18 +64,18 @@ class LearnedPrior(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.read = _weight(_WIDTH, _FEATURES, 5)
-        self.read_bias = _weight(_WIDTH, _CONTEXT + 1)
-        self.mix = _weight(_WIDTH, _WIDTH)
-        self.mix_pooled = _weight(_WIDTH, _POOLED)
-        self.mix_bias = _weight(_WIDTH, _WIDTH + _CONTEXT + 1)
+        self.read = random_weight(_WIDTH, _FEATURES, 5)
+        self.read_bias = random_weight(_WIDTH, _CONTEXT + 1)
+        self.mix = random_weight(_WIDTH, _WIDTH)
+        self.mix_pooled = random_weight(_WIDTH, POOLED)
+        self.mix_bias = random_weight(_WIDTH, _WIDTH + _CONTEXT + 1)
         self.write = nn.Parameter(torch.zeros(4, _WIDTH))
         self.write_bias = nn.Parameter(torch.zeros(4, 1))
 
     def forward(self, state: State, posterior: Posterior, kind: Tensor, snapshots: int) -> State:
         """Correct ``state``, which a step has just made from ``posterior``."""
         z = state.z
-        near, far = _local_mean(z, _NEAR) - z, _local_mean(z, _FAR) - z
+        near, far = _local_mean(z, NEAR) - z, _local_mean(z, FAR) - z
         evidence = ((posterior.fit + 1e-12) / (snapshots * posterior.share + 1e-9)).log()
         features = [
             ((z - z.amax(-1, keepdim=True)) / 4 + 1).clamp_min(-3),
@@ -79,11 +90,11 @@ class LearnedPrior(nn.Module):
         def each(weight: Tensor) -> Tensor:
             return weight.to(z).expand(z.shape[0], -1, -1)
 
-        hidden = conv1d(torch.stack(features, 1), self.read.to(z), padding=2)
+        hidden = convolve(torch.stack(features, 1), self.read.to(z))
         hidden = hidden.add_((kind @ self.read_bias.to(z).mT).unsqueeze(-1)).relu_()
         bias = torch.cat([hidden.mean(-1), kind], -1) @ self.mix_bias.to(z).mT
         mixed = torch.baddbmm(bias.unsqueeze(-1), each(self.mix), hidden)
-        hidden = mixed.baddbmm_(each(self.mix_pooled), _local_mean(hidden[:, :_POOLED], _FAR))
+        hidden = mixed.baddbmm_(each(self.mix_pooled), _local_mean(hidden[:, :POOLED], FAR))
         out = torch.baddbmm(self.write_bias.to(z), each(self.write), hidden.relu_())
 
         shift, to_near, to_far, noise_shift = out.unbind(1)

@@ -13,18 +13,22 @@ from torch import Tensor
 from .._atomic import atomic
 
 FORMAT = "torch-dolsbl weights"
-VERSION = 1
+VERSION = 2
+MARK = "version"
+"""The tensor that networks have from version 2 on."""
 
 _MAX_BYTES = 256 << 20
 
 
 def write(path: Path, config: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """A network of version 1 is written as such, so that every release reads it."""
     arrays: dict[str, Any] = {}
     for name, tensor in tensors.items():
         if not tensor.isfinite().all():
             raise ValueError(f"cannot save {path}: the weights {name!r} are not finite")
         arrays[name] = tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float32)).numpy()
-    header = json.dumps({"format": FORMAT, "version": VERSION, "config": config})
+    version = VERSION if MARK in tensors else 1
+    header = json.dumps({"format": FORMAT, "version": version, "config": config})
     with atomic(path) as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
@@ -63,6 +67,8 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             f"{path} has format version {header['version']}, newer than this release's "
             f"{VERSION}; upgrade torch-dolsbl"
         )
+    if (MARK in arrays) != (header["version"] > 1):
+        raise damaged(path, "its header and its weights differ in their version")
     for name, array in arrays.items():
         if array.dtype not in (np.float32, np.float64) or not np.isfinite(array).all():
             raise damaged(path, f"{name!r} does not hold finite real numbers")

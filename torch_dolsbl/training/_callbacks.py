@@ -10,8 +10,10 @@ from pathlib import Path
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch import nn
 
 from .._network.unrolled import UnrolledDoLSBL
+from .._solvers.bayes import BayesDoLSBL
 from .._solvers.fixed import DoLSBL
 from ._module import UnrolledTraining
 from ._verdict import AFTER, BEFORE, score, verdict
@@ -121,9 +123,10 @@ class Ending(Callback):
 def _judge(trainer: Trainer, module: UnrolledTraining) -> str:
     held_out, limit = trainer.datamodule.test_dataloader(), trainer.limit_test_batches  # type: ignore[attr-defined]
     count = limit if isinstance(limit, int) else max(1, int(limit * len(held_out)))
-    solvers = {
+    solvers: dict[str, nn.Module] = {
         BEFORE: module.before(),
         AFTER: module.network,
         "DoLSBL": DoLSBL(),
+        "BayesDoLSBL": BayesDoLSBL(),
     }
     return verdict(score(solvers, itertools.islice(held_out, count), module.working_precision))

@@ -54,7 +54,7 @@ class _CLI(LightningCLI):
             if name == "start_from" or saved[name] == value:
                 continue
             clash = f"model.{name} is {value}, but {saved[name]} in the checkpoint"
-            if name not in CONFIG:
+            if name not in (*CONFIG, "learn_context"):
                 warnings.warn(f"{clash}; going on with {value}", stacklevel=1)
                 saved[name] = value
             elif self.subcommand == "fit":

@@ -22,6 +22,14 @@ _MAX_SKIPPED_IN_A_ROW = 50
 _START = "network_at_start"
 
 
+def _named(weights: str) -> UnrolledDoLSBL:
+    if weights == "pretrained":
+        return UnrolledDoLSBL.pretrained()
+    if weights in ("default", "v1") and not Path(weights).is_file():
+        return UnrolledDoLSBL.pretrained(weights)
+    return UnrolledDoLSBL.load(weights)
+
+
 class UnrolledTraining(LightningModule):
     """Trains ``network``, an ``UnrolledDoLSBL``, on the mean of log NSE.
 
@@ -35,7 +43,9 @@ class UnrolledTraining(LightningModule):
         decay_steps: the rates fall along a cosine, to 1% at this step.
         noise_weight: weight of the error in log λ.
         gamma_weight: weight of the error in the profile of γ, which sharpens extended sources.
-        start_from: ``pretrained`` or a weights file to fine-tune; it must match the options above.
+        start_from: ``pretrained``, ``v1`` or a weights file to fine-tune. It must match ``layers``
+            and ``learn_prior``, and brings its context along if it has one.
+        learn_context: as in ``UnrolledDoLSBL``.
     """
 
     def __init__(
@@ -50,6 +60,7 @@ class UnrolledTraining(LightningModule):
         noise_weight: float = 0.1,
         gamma_weight: float = 0.0,
         start_from: str | None = None,
+        learn_context: bool = False,
     ) -> None:
         super().__init__()
         # A checkpoint holds all its weights, so it must not depend on the file they started from.
@@ -58,6 +69,7 @@ class UnrolledTraining(LightningModule):
             layers,
             learn_scalars=learn_scalars,
             learn_prior=learn_prior,
+            learn_context=learn_context,
             checkpoint=checkpoint,
             validate=False,
         )
@@ -68,14 +80,13 @@ class UnrolledTraining(LightningModule):
         self._at_start: dict[str, Tensor] | None = None
         self.skipped = self.skipped_in_a_row = 0
         if start_from is not None:
-            shipped = start_from == "pretrained"
-            source = UnrolledDoLSBL.pretrained() if shipped else UnrolledDoLSBL.load(start_from)
+            source = _named(start_from)
             if (source.layers, source.learn_prior) != (layers, learn_prior):
                 raise ValueError(
                     f"start_from={start_from!r} needs layers={source.layers} and "
-                    f"learn_prior={source.learn_prior}"
+                    f"learn_prior={source.learn_prior}; set it to null to start afresh"
                 )
-            self.network.load_state_dict(source.state_dict())
+            self.network._continue_from(source)
 
     @property
     def working_precision(self) -> torch.dtype:
@@ -119,9 +130,12 @@ class UnrolledTraining(LightningModule):
                     "written; lower the rates, and resume from the last one"
                 )
         checkpoint[_START] = self._at_start
+        checkpoint["hyper_parameters"]["learn_context"] = self.network.learn_context
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._at_start = checkpoint.get(_START)
+        if self.network.learn_context and not checkpoint["hyper_parameters"].get("learn_context"):
+            warnings.warn("the checkpoint has no context, so learn_context is off", stacklevel=1)
 
     def _loss(self, sample: Sample, stage: str) -> Tensor:
         y, H, x, gamma, noise_var, noise_known = sample.at(self.working_precision)
@@ -135,8 +149,9 @@ class UnrolledTraining(LightningModule):
             loss = loss + log_nse + self.gamma_weight * (row_energy(profile) + 0.02).log().mean()
         else:
             # Noise alone has no NSE. In its place stands the share of Y that is taken for signal.
+            # That is flat where nearly all is, so λ must lead the way.
             log_nse = (nse(y - H @ result.x, y) + 0.01).log().mean()
-            loss = loss + log_nse
+            loss = loss + log_nse + 0.5 * drift.abs().mean()
         to_db = 10 / math.log(10)
         shared: dict[str, Any] = {"batch_size": len(y), "sync_dist": stage != "train"}
         self.log(f"{stage}_loss", loss, **shared)

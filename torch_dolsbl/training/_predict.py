@@ -5,7 +5,7 @@ import tempfile
 import warnings
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningModule, Trainer
@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from .._engine import checks
 from .._engine.batch import Batch
-from .._engine.checks import Array, Scalars
+from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.result import Result
 from .._solvers.fixed import DoLSBL
 from ._callbacks import TERMINATED
@@ -30,11 +30,15 @@ class _Job(NamedTuple):
     options: dict[str, Tensor]
     """The solver's options that have a value for each problem."""
     default_dtype: torch.dtype
+    operator: Any
+    """H as it was given, if it is too large to be made a matrix."""
 
     def solve(self, index: Tensor, device: torch.device) -> Result:
         batch, index = self.batch, index.to(self.batch.y.device)
         y = batch.y.expand(*batch.shape, -1, -1)[index]
         H = batch.H if batch.shares_H else batch.H.expand(*batch.shape, -1, -1)[index]
+        H = H if self.operator is None else self.operator
+        H = H.to(device) if isinstance(H, Tensor) else H
         noise_var = None if batch.noise_var is None else batch.noise_var[index]
         tensors = dict(chain(self.solver.named_parameters(), self.solver.named_buffers()))
         tensors |= {name: values[index] for name, values in self.options.items()}
@@ -42,7 +46,7 @@ class _Job(NamedTuple):
         trainers_dtype = torch.get_default_dtype()
         torch.set_default_dtype(self.default_dtype)
         try:
-            return functional_call(self.solver, tensors, (y.to(device), H.to(device), noise_var))
+            return functional_call(self.solver, tensors, (y.to(device), H, noise_var))
         finally:
             torch.set_default_dtype(trainers_dtype)
 
@@ -90,7 +94,7 @@ class _Prediction(LightningModule):
 def predict(
     solver: nn.Module,
     y: Array,
-    H: Array,
+    H: Dictionary,
     noise_var: Scalars | None = None,
     *,
     trainer: Trainer | None = None,
@@ -105,7 +109,8 @@ def predict(
     batch = Batch(y, H, noise_var, wideband=wideband, validate=getattr(solver, "validate", True))
     if not batch.problems or batch.vector:
         raise ValueError(f"y must be a set of problems, (B, M, L), got {tuple(y.shape)}")
-    job = _Job(solver, batch, _options(solver, batch), torch.get_default_dtype())
+    operator = None if batch.operator is None else H
+    job = _Job(solver, batch, _options(solver, batch), torch.get_default_dtype(), operator)
     trainer = trainer or Trainer(
         accelerator=working_accelerator(), devices=1, logger=False, enable_checkpointing=False
     )
