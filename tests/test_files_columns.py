@@ -158,6 +158,14 @@ def test_real_columns_stay_as_they_are(read, header):
     assert not loaded.notes
 
 
+@pytest.mark.parametrize(
+    "header",
+    ["Date,2024-01-01", "Time, 12:30\na,b", "# Date: 2024-01-01, operator X", "# phase 1, gain 2"],
+)
+def test_settings_above_a_table_are_not_its_names(read, header):
+    check(read(header, "log log"), np.stack([VALUES["log"]] * 2, 1))
+
+
 def test_letters_are_only_names(read):
     names = "abcdefghijklmnopqrstuvwxyz"
     assert read(",".join(names), "re im " * 13).array.shape == (12, 26)

@@ -51,9 +51,12 @@ def find_axes(table: Table, paired: set[int], columns: Columns) -> list[int]:
             numbers = kind and (_counts(values) or (is_odd and whole))
             if even or numbers or (rising and rows >= _FEW_ROWS):
                 axes.append(at)
-        elif at_edge and _stands_out(table, at, axes, even, rising):
+        elif at_edge and _stands_out(table, at, axes, even, rising and leads):
             raise _doubt(table, at, columns)
-    return sorted(axes) if len(axes) < width else []
+    left = [at for at in range(width) if at not in axes]
+    if table.labels and table.names and all(axis(table.names[at]) == "sure" for at in left):
+        return []  # The data are in the columns that hold no numbers, whose faults are then told.
+    return sorted(axes) if left else []
 
 
 def _is_aside(table: Table, at: int, cells: list[str]) -> bool:
@@ -71,7 +74,7 @@ def _stands_out(table: Table, at: int, axes: list[int], even: bool, rising: bool
     if _counts(values) and (table.headed or (others != others.round()).any()):
         return len(values) > 2
     if even and len(values) >= _FEW_ROWS:
-        return not all(_is_even(other) for other in others.real.T)
+        return not all(_is_even(other) or not np.ptp(other) for other in others.real.T)
     steps = np.diff(others.real, axis=0)
     monotonic = (steps >= 0).all(0) | (steps <= 0).all(0)
     return rising and len(values) >= _MANY_ROWS and not monotonic.all()
@@ -80,7 +83,7 @@ def _stands_out(table: Table, at: int, axes: list[int], even: bool, rising: bool
 def _is_even(values: np.ndarray) -> bool:
     """Whether the steps are the same, up to the rounding of a printed number."""
     steps = np.diff(values)
-    return len(steps) > 1 and bool((abs(steps - steps.mean()) < 0.02 * abs(steps.mean())).all())
+    return len(steps) > 1 and bool((abs(steps - steps.mean()) < 0.1 * abs(steps.mean())).all())
 
 
 def _counts(values: np.ndarray) -> bool:

@@ -10,8 +10,10 @@ _COMPLEX = rf"(?:{_REAL} *(?:\+-|[+-]) *|[+-]?){_IMAGINARY}"
 # Parentheses around anything else may mean a negative amount, or a pair.
 _NUMBER = re.compile(rf"{_REAL}|{_COMPLEX}|\( *{_COMPLEX} *\)", re.IGNORECASE | re.ASCII)
 _MISSING = re.compile(r"n/?a|<na>|null|none|true|false|#\S+|[-?.]", re.IGNORECASE)
-_DATE_OR_TIME = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}(?:[T ].*)?|(?:\d+ days? )?\d+:\d\d.*")
-_NAME = re.compile(r"[^\W\d_][\w .#/()-]*")
+_DATE = r"\d{1,4}([-/.])(?:\d\d?|[A-Za-z]{3})\1\d{2,4}(?:[T ].*)?"
+_DATE_OR_TIME = re.compile(rf"{_DATE}|(?:\d+ days? )?\d+:\d\d.*")
+# Not j5, nor anything with a fraction in it, such as tensor(0.5).
+_NAME = re.compile(r"(?![ij]\d|.*\d\.\d)[^\W\d_][\w .#/-]*")
 _TO_PYTHON = str.maketrans({",": ".", "d": "e", "i": "j", " ": None, "*": None})
 
 

@@ -14,6 +14,7 @@ _WORD = re.compile(r"[^\W\d_]{2}")
 # Between spaces, a unit in brackets and the word "part" belong to the name before them.
 _SPACED_NAME = re.compile(r'"[^"]*"|\S+(?: (?:[(\[][^)\]]*[)\]]|part\b|/ \S+))*', re.IGNORECASE)
 _NUMBERED_NAME = re.compile(r"col(?:umn)?\.? *\d+ *[:=-]? *(.*)", re.IGNORECASE)
+_VALUE = re.compile(r"^[-+\d.,:/ ]*\d[-+\d.,:/ ]*$|\d:\d\d|(?<!Unnamed)[:=] *[-+]?\d")
 _NEAREST = 8
 
 
@@ -58,36 +59,50 @@ def find_names(
     lines = [Row(row.number, [" ".join(row.cells)]) for row in titles[-_NEAREST:]] + comments
     texts = [row.cells[0] for row in sorted(lines)]
     numbered = [found[1] for text in texts if (found := _NUMBERED_NAME.fullmatch(text))]
-    spellings = [
-        numbered,
-        *(names for text in texts[::-1][: 2 * _NEAREST] for names in _split_names(text)),
-    ]
-    candidates += [(names, False) for names in spellings if len(names) == width]
+    split = (names for text in texts[::-1][: 2 * _NEAREST] for names in _split_names(text))
+    words = [names for names in (numbered, *split) if len(names) == width]
     last = titles[-1].cells if titles and separator != " " else []
-    if len(last) > width and (width > 1 or find_pairs(last)):
-        candidates.append((last, False))
+    if len(last) > width and (width > 1 or find_pairs(last) or axis(last[0]) == "sure"):
+        words.append(last)
     lists = (re.split(r" *[,;\t] *", text.strip(",;\t")) for text in texts[-1:])
-    candidates += [(names, False) for names in lists if len(names) > width and find_pairs(names)]
+    words += [names for names in lists if len(names) > width and find_pairs(names)]
+    candidates += [(names, False) for names in words if not any(map(_is_value, names))]
 
     def merit(candidate: tuple[list[str], bool]) -> tuple[int, bool, int]:
         names, headed = candidate
-        return len(find_pairs(names)), headed, sum(not n or axis(n) == "sure" for n in names)
+        return len(find_pairs(names)), headed, _count_axes(names)
 
-    distinct = [(list(n), h) for n, h in dict.fromkeys((tuple(n), h) for n, h in candidates)]
-    return max(distinct, key=merit, default=([], False))
+    return max(candidates, key=merit, default=([], False))
+
+
+def _count_axes(names: list[str]) -> int:
+    return sum(not name or axis(name) == "sure" for name in names)
+
+
+def _is_value(cell: str) -> bool:
+    """Whether a cell belongs to a line of settings, like 'Date,2024-03-01' or 'gain: 2'."""
+    return _VALUE.search(cell) is not None
 
 
 def _headers(titles: list[Row], width: int) -> Iterator[list[str]]:
-    """The last two titles as one header, for units and merged cells, and then each alone."""
+    """The last title. Those above it count if they name pairs, or it gives their units."""
     rows = [row.cells for row in titles[-3:] if "".join(row.cells).strip("-:=")]
-    if len(rows) > 1 and max(map(len, rows[-2:])) == width and min(map(len, rows[-2:])) > 1:
-        merged = (rows[-2] + [""] * width)[:width]
+    if not rows:
+        return
+    *above, last = rows
+    if above and max(len(above[-1]), len(last)) == width and min(len(above[-1]), len(last)) > 1:
+        merged = (above[-1] + [""] * width)[:width]
         for at in range(1, width):
             merged[at] = merged[at] or merged[at - 1]
-        yield [f"{a} {b}".strip() for a, b in zip_longest(merged, rows[-1], fillvalue="")]
-    yield from (cells for cells in rows[::-1] if len(cells) == width)
-    if rows and len(rows[-1]) == width - 1 > 1:  # R gives its row names no header cell.
-        yield ["row", *rows[-1]]
+        joined = [f"{a} {b}".strip() for a, b in zip_longest(merged, last, fillvalue="")]
+        if find_pairs(joined) or _count_axes(joined):
+            yield joined
+    is_setting = width == 2 and _is_value(last[-1]) and not is_number(last[-1])
+    if len(last) == width and not is_setting:
+        yield last
+    yield from (cells for cells in above[::-1] if len(cells) == width and find_pairs(cells))
+    if len(last) == width - 1 > 1 and not any(map(_is_value, last)):
+        yield ["row", *last]  # R gives its row names no header cell.
 
 
 def _split_names(text: str) -> Iterator[list[str]]:

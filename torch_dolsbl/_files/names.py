@@ -179,5 +179,7 @@ def axis(name: str) -> Literal["sure", "likely"] | None:
 def speaks_of_complex(text: str) -> bool:
     """Whether a title or a comment tells of complex numbers."""
     words = set(tokens(text))
-    both = (words & _REAL and words & _IMAGINARY) or (words & _MAGNITUDE and "phase" in words)
+    both = (words & _REAL and words & _IMAGINARY) or (
+        words & _MAGNITUDE - {"gain", "module"} and "phase" in words
+    )
     return bool(both or words & {"complex", "iq"} or re.search(r"(?i)\bi ?[/&+] ?j?q\b", text))
