@@ -50,6 +50,9 @@ class Bands(NamedTuple):
     def variances(self) -> tuple[int, int]:
         return self.shape[1], self.bands
 
+    def peaks(self) -> Tensor:
+        return self.Yh.real.new_zeros(())
+
     def overlap(self, lag: int) -> Tensor:
         return self.each.overlap(lag).mean()
 

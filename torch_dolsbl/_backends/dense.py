@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._math.dictionary import Dictionary
-from .._math.linalg import column_energy, matrix_energy, overlap, row_energy
+from .._math.linalg import abs2, column_energy, matrix_energy, overlap, row_energy
 from .._math.posterior import Posterior, Prior, noise_floor
 
 
@@ -33,6 +33,9 @@ class Dense(NamedTuple):
     @property
     def variances(self) -> tuple[int, int]:
         return self.shape[1], self.shape[0] if self.spare_energy is None else 1
+
+    def peaks(self) -> Tensor:
+        return abs2(self.H.Hh.detach()).amax(-2)
 
     def overlap(self, lag: int) -> Tensor:
         return overlap(self.H.Hh, lag)

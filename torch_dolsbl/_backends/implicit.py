@@ -37,6 +37,9 @@ class Implicit:
     def variances(self) -> tuple[int, int]:
         return self.shape[1], 1
 
+    def peaks(self) -> Tensor:
+        return self.Yh.real.new_zeros(())
+
     def overlap(self, lag: int) -> Tensor:
         return self.H.gram[lag % len(self.H.gram)]
 

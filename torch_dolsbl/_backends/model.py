@@ -30,6 +30,9 @@ class Model(Protocol):
     def variances(self) -> tuple[int, int]:
         """How many different γ, and how many different λ, a prior may have: 1, or one for each."""
 
+    def peaks(self) -> Tensor:
+        """The largest |hₘₙ|² of each sensor m that has its own λ, which broadcasts to (B, M)."""
+
     def overlap(self, lag: int) -> Tensor:
         """The mean of |hₙᴴhₘ|² over the columns ``lag`` apart, which broadcasts to (B,)."""
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._math.linalg import column_energy, overlap, row_energy, scale_rows
+from .._math.linalg import abs2, column_energy, overlap, row_energy, scale_rows
 from .._math.posterior import Posterior, Prior, noise_floor
 
 
@@ -31,6 +31,9 @@ class Tall(NamedTuple):
     @property
     def variances(self) -> tuple[int, int]:
         return self.shape[1], self.shape[0]
+
+    def peaks(self) -> Tensor:
+        return abs2(self.Hh.detach()).amax(-2)
 
     def overlap(self, lag: int) -> Tensor:
         return overlap(self.Hh, lag)

@@ -18,9 +18,9 @@ _LOWEST = 0.3
 """The lowest level above zero, over the typical cavity variance."""
 _LEAST_SPAN = 8.0
 """In nats, from that level to the highest."""
-_NEAR, _FAR = 2.2, 0.6
+_NEAR, _FAR = 3.2, 0.6
 """How fast the two kinds of move grow unlikely, for each level that they cross."""
-_JUMP = 0.03
+_JUMP = 0.01
 """The share of the moves between active levels that are of the far kind."""
 _OFF = 0.35
 """The chance that a block ends."""
@@ -28,9 +28,6 @@ _PRIOR_COUNT = 2.0
 """The first transitions count as this many rows seen at each level."""
 _NEVER = 1e-7
 """Added to each transition, and squared to each likelihood, so that no message vanishes."""
-_VISIBLE = 0.5
-_ACROSS = 1.0
-"""The power to which a grid's rows and columns believe each other. Loops count evidence twice."""
 
 
 class Passes(NamedTuple):
@@ -81,7 +78,7 @@ def learned(counts: Tensor, first: Tensor) -> Tensor:
 def visible(g: Tensor, typical: Tensor, numbers: Tensor) -> Tensor:
     """From 0 to 1, how far rows of so many real ``numbers`` tell each level from zero."""
     ratio = (g / typical).clamp_max(1e3)
-    return 1 - 1 / (1 + (ratio * ratio * (numbers * _VISIBLE)) ** 2)
+    return 1 - 1 / (1 + (ratio * ratio * (0.5 + numbers / 10)) ** 2)
 
 
 def outset(density: float, like: Tensor) -> Tensor:
@@ -113,7 +110,12 @@ def passes(seen: Tensor, T: Tensor, ends: Tensor, start: Tensor, lines: Lines) -
     return Passes(joint * scale, context, counts, ends)
 
 
-def crossing(context: Tensor, source: Lines, target: Lines) -> Tensor:
-    """What one direction of a grid tells the other of each cell, beyond what all cells share."""
-    context = _normalized(source.unfold(context), 1)
-    return target.fold((context / context.mean(-1, keepdim=True)) ** _ACROSS, 1.0)
+def crossed(seen: Tensor, along: Tensor, down: Tensor) -> Tensor:
+    """The weights of a grid's cells, from the contexts that their row and their column give.
+
+    The two are independent witnesses. They hear nothing of each other, for messages that go round
+    the grid's loops count the same evidence many times, and freeze whole regions at one level.
+    """
+    along, down = _normalized(along, 1), _normalized(down, 1)
+    common = (along + down).mean(-1, keepdim=True)
+    return _normalized(seen * (along * down / common + _NEVER**2), 1)

@@ -19,7 +19,7 @@ _AVERAGE_OF = 12
 """The fewest iterates whose mean may be the answer."""
 _BAR = 0.25
 """The weight of a change in the logarithm of the claimed error."""
-_RISE = 0.5
+_RISE = 1.0
 """The weight of a rise in log λ. While λ is far too low, x stands still."""
 
 

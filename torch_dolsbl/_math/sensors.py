@@ -7,9 +7,12 @@
 import torch
 from torch import Tensor
 
+ALONE = 0.6
+"""A sensor that holds this much of a column cannot be found bad: that row would look the same."""
+
 _RESERVE = 4.0
 """Real numbers' worth of belief that there is noise. Without it a few rows can fit all of it."""
-_LOG_ODDS = -4.8
+_LOG_ODDS = -6.0
 """Of a bad sensor with the level that fits best."""
 
 

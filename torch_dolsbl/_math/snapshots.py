@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .linalg import row_energy, thin_qr
+from .start import USUAL_NOISE
 
 BULK = 16
 """With this many directions, the weak ones show the noise. Fewer may as well be weak signal."""
@@ -67,14 +68,18 @@ def alike(power: Tensor, sources: Tensor | float, M: int, L: int) -> Tensor:
     return 1 - 1 / (1 + (spread / (_CHANCE * (1 / M + 1 / sources))) ** 4)
 
 
-def first_level(usual: Tensor, power: Tensor, M: int, L: int) -> Tensor:
+def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) -> Tensor:
     """Where λ starts, (B, 1): below ``usual``, for it rises more surely than it falls.
 
-    Alike snapshots start it near their weak directions, lest those be taken for signal.
+    As M nears N it does not, for the rows can then pass for noise. Alike snapshots start it near
+    their weak directions, lest those be taken for signal.
     """
-    C = power.shape[-1]
+    (M, N), C = shape, power.shape[-1]
     weak = filled(power)[:, C // 4 if C > 4 else 0, None] * (min(1, C / BULK) * C / L)
-    low, bound = usual * usual.clamp_min(0.1), torch.minimum(usual, weak)
+    low, bound = (
+        usual * usual.clamp_min(max(USUAL_NOISE, min(1, M / N) ** 4)),
+        torch.minimum(usual, weak),
+    )
     return torch.lerp(low.log(), bound.log(), alike(power, M, M, L)).exp()
 
 

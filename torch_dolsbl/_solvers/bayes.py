@@ -22,8 +22,8 @@ from .._math.posterior import Posterior
 from .bayes_state import Belief, start
 from .bayes_step import LEARN_FROM, step
 
-_WEAK, _DISCOUNTED, _POOR = 0.05, 0.9, 0.01
-"""A second try needs a direction of less power and gain than these, and a larger claimed error."""
+_WEAK, _CROWDED, _POOR = 0.05, 0.4, 0.002
+"""A second try needs a weaker direction, more active rows a sensor, and a larger claimed error."""
 _NOISELESS, _BETTER = 1e-4, 0.01
 """It starts λ at this share of that power, and must cut the claimed error to this share."""
 
@@ -134,10 +134,10 @@ class BayesDoLSBL(Solver[Belief]):
     def _reconsider(
         self, problem: Problem, state: Belief, ending: Ending, max_iter: int
     ) -> tuple[Belief, Ending]:
-        """Where a poor answer took a very weak direction for noise, try it as signal."""
+        """Where a crowded answer may have taken a weak direction for noise, try it as signal."""
         weakest, doubt = snapshots.filled(state.power)[:, :1], _doubt(state)
-        stuck = (weakest[:, 0] < _WEAK) & (state.gain[:, 0] < _DISCOUNTED) & (doubt > _POOR)
-        index = stuck.nonzero()[:, 0]
+        crowded = state.rows[:, 2].sum(-1) > _CROWDED * problem.model.shape[0]
+        index = ((weakest[:, 0] < _WEAK) & crowded & (doubt > _POOR)).nonzero()[:, 0]
         if not len(index):
             return state, ending
         with progress.part(1, 1):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._engine.problem import Problem
-from .._math import amplitudes, levels, pacing, snapshots
+from .._math import amplitudes, levels, pacing, sensors, snapshots
 from .._math.lines import Lines
 from .._math.posterior import Prior
 
@@ -27,6 +27,8 @@ class Belief(NamedTuple):
     """The rows' Gaussian stand-ins, and each sensor's noise."""
     level: Tensor
     """The noise that most sensors share: (B, 1)."""
+    may_fail: Tensor
+    """The sensors that can be found bad: shaped like ``lam``."""
 
     power: Tensor
     weight: Tensor
@@ -40,8 +42,6 @@ class Belief(NamedTuple):
     transitions: Tensor
     """(B, D, LEVELS, LEVELS)."""
     level_ends: Tensor
-    across: Tensor
-    """What a grid's columns tell its rows: (B, LEVELS, rows), or (B, 1, 1)."""
 
     coherent: Tensor
     correlation: Tensor
@@ -85,7 +85,7 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
     model, D = problem.model, len(directions)
     (M, N), (B, C), L = model.shape, model.Yh.shape[:2], model.snapshots
     power = snapshots.powers(model.Yh, M)
-    level = problem.noise(snapshots.first_level(problem.lam, power, M, L))
+    level = problem.noise(snapshots.first_level(problem.lam, power, (M, N), L))
     level = level.clamp_min(torch.finfo(level.dtype).eps ** 2)
     one = torch.ones_like(level)
     weighing = snapshots.weigh(power, level, one, M * one, M, L)
@@ -100,12 +100,12 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
         (level * weighing.noise).expand(B, model.variances[1]),
         x,
         level,
+        (model.peaks() < sensors.ALONE).expand(B, model.variances[1]),
         power,
         *weighing,
         first_transitions=first,
         transitions=first,
         level_ends=torch.stack([outset, torch.ones_like(outset)]).expand(B, -1, -1, segments),
-        across=one.unsqueeze(-1),
         coherent=(overlap > amplitudes.COHERENT).unsqueeze(-1),
         correlation=x.new_zeros(B, D, 1),
         messages=messages,

@@ -28,7 +28,7 @@ class _Averaged(NamedTuple):
     """The rows under their true prior."""
 
     state: Belief
-    """With the new ``rows``, ``claimed``, ``across`` and ends."""
+    """With the new ``rows``, ``claimed`` and ends."""
     moments: sites.Moments
     energy: Tensor
     """|r|²."""
@@ -45,30 +45,28 @@ def _predict(state: Belief, directions: Directions) -> tuple[Tensor, Tensor, Ten
     for d, entering in enumerate(_each(state.amplitude_ends, directions)):
         c = state.correlation[:, d, None]
         added, leaving = amplitudes.smooth(state.messages, c, entering, directions[d])
-        total = torch.add(total, added, alpha=len(directions) ** -_SHARED)
+        total = total + added
         ends.append(leaving)
     kappa = total[:, :1].real.reciprocal()
     return total[:, 1:] * kappa, kappa, torch.cat(ends, -1)
 
 
-_SHARED = 1.0
-
-
 def _weigh_levels(
     seen: Tensor, state: Belief, outset: Tensor, directions: Directions
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The rows' weights, the transitions' counts, the next ends, and the next ``across``."""
-    T, ends = state.transitions, _each(state.level_ends, directions)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows' probabilities of the levels, the transitions' counts, and the next ends."""
+    T, ends, first = state.transitions, _each(state.level_ends, directions), directions[0]
+    along = levels.passes(seen, T[:, 0], ends[0], outset, first)
     if len(directions) == 1:
-        found = levels.passes(seen, T[:, 0], ends[0], outset, directions[0])
-        return found.weights, found.counts.unsqueeze(1), found.ends, state.across
-    rows, columns = directions
-    along = levels.passes(seen * state.across, T[:, 0], ends[0], outset, rows)
-    told = columns.fold(rows.unfold(seen), 1.0) * levels.crossing(along.context, rows, columns)
-    down = levels.passes(told, T[:, 1], ends[1], outset, columns)
-    weights = (along.weights + rows.fold(columns.unfold(down.weights))) / 2
-    counts, leaving = torch.stack([along.counts, down.counts], 1), (along.ends, down.ends)
-    return weights, counts, torch.cat(leaving, -1), levels.crossing(down.context, columns, rows)
+        return along.weights, along.counts.unsqueeze(1), along.ends
+    second = directions[1]
+    down = levels.passes(second.fold(first.unfold(seen), 1.0), T[:, 1], ends[1], outset, second)
+    weights = levels.crossed(seen, along.context, first.fold(second.unfold(down.context), 1.0))
+    return (
+        weights,
+        torch.stack([along.counts, down.counts], 1),
+        torch.cat([along.ends, down.ends], -1),
+    )
 
 
 def _average(
@@ -86,14 +84,13 @@ def _average(
     cost, precision = sites.surprise(g, lines.fold(stacked, 1.0))
     seen = levels.likelihood(cost * (numbers / -2 * lines.fold(torch.ones_like(energy[:1]))))
     del cost
-    weights, counts, level_ends, across = _weigh_levels(seen, state, outset, directions)
+    weights, counts, level_ends = _weigh_levels(seen, state, outset, directions)
 
     sums = lines.unfold(sites.level_sums(g, weights, precision))
     found = sites.moments(row.r, eta, stacked, sums)
     means = torch.cat([g, levels.visible(g, typical, numbers)], -1).mT @ weights
     state = state._replace(
         level_ends=level_ends,
-        across=across,
         amplitude_ends=amplitude_ends,
         rows=torch.cat([found.variance, lines.unfold(means)], 1),
         claimed=found.variance.sum(-1, keepdim=True) + typical,
@@ -141,7 +138,7 @@ def _learn_noise(
         return level, torch.ones_like(lam)
     numbers = numbers.clamp_max(_MOST_SNAPSHOTS * state.parts)
     each = sensors.each_level(wanted, lam * scale, residual, share, numbers) / wanted
-    return level, torch.lerp((lam / old).log(), each.log(), pace / 2).exp()
+    return level, torch.lerp((lam / old).log(), each.log() * state.may_fail, pace / 2).exp()
 
 
 def _record(k: int, old: Belief, state: Belief) -> Belief:
