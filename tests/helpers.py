@@ -4,11 +4,11 @@ import numpy as np
 import torch
 
 from benchmarks.references import covariance, energy
-from torch_dolsbl import DoLSBL, UnrolledDoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._problems.synthetic import block_sparse
 from torch_dolsbl.baselines import PCSBL, SBL, AdaptiveTVSBL, EMDoLTVSBL
 
-OURS = {"fixed": DoLSBL, "unrolled": UnrolledDoLSBL.pretrained}
+OURS = {"fixed": DoLSBL, "unrolled": UnrolledDoLSBL.pretrained, "bayes": BayesDoLSBL}
 BASELINES = {"SBL": SBL, "PCSBL": PCSBL, "EM": EMDoLTVSBL, "adaptive": AdaptiveTVSBL}
 SCALE_FREE = OURS | {"auto": lambda **options: DoLSBL("auto", **options)}
 SOLVERS = SCALE_FREE | BASELINES | {"paper": lambda: DoLSBL.paper(max_iter=2000, tol=0.01)}

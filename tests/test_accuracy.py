@@ -33,7 +33,7 @@ def error(solver, trials):
 def test_gap_to_the_oracle(case, fixed, unrolled):
     trials = block_sparse(128, 31, **CASES[case])
     best = median(nse_db(oracle(trials), trials.x))
-    for make, allowed in zip(OURS.values(), (fixed, unrolled), strict=True):
+    for make, allowed in (OURS["fixed"], fixed), (OURS["unrolled"], unrolled):
         result = make()(trials.y, trials.H)
         assert median(nse_db(result.x, trials.x)) - best < allowed
         if case.endswith("dB"):

@@ -1,4 +1,4 @@
-"""Both solvers as parts of a larger PyTorch model."""
+"""The solvers as parts of a larger PyTorch model."""
 
 import copy
 import io
@@ -67,7 +67,7 @@ def test_a_gradient_passes_through_early_stopping(name):
     slope = torch.vdot(torch.autograd.grad(loss(y), y)[0].flatten(), direction.flatten()).real
     difference = (loss(y + 1e-7 * direction) - loss(y - 1e-7 * direction)) / 2e-7
     assert slope.item() == pytest.approx(difference.item(), rel=1e-4)
-    if name == "fixed":
+    if name in ("fixed", "bayes"):
         assert torch.func.jvp(loss, (y.detach(),), (direction,))[1] == pytest.approx(slope.item())
 
 

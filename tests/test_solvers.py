@@ -10,12 +10,12 @@ from helpers import BASELINES, SCALE_FREE, SOLVERS, relative_error, small
 from torch.utils import _pytree
 
 from benchmarks.references import covariance, posterior_mean
-from torch_dolsbl import ConvergenceWarning, DoLSBL, Result, UnrolledDoLSBL
+from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, Result, UnrolledDoLSBL
 from torch_dolsbl._engine import chunks
 
 
 @pytest.mark.parametrize("size", [(14, 36, 3), (30, 12, 2), (8, 20, 25), (25, 10, 40)])
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", [name for name in SOLVERS if name != "bayes"])
 def test_the_result_is_the_posterior_at_its_own_variances(name, size, device):
     trials = small(size=size, real=size[0] == 30)
     H = trials.H * torch.linspace(0.5, 2, size[1])
@@ -116,7 +116,8 @@ def test_degenerate_problems_get_sensible_answers(name, double):
     zero[:, idle] = 0
     results = [solver(y, A, known) for A in (zero, twice, 0 * H)]
     assert all(field.isfinite().all() for result in (nothing, *results) for field in result)
-    assert not results[0].x[idle].any()
+    # BayesDoLSBL guesses a row that nothing measures from its neighbours.
+    assert results[0].x[idle].abs().max() <= (0.01 if name == "bayes" else 0)
     assert relative_error(results[0].x, trials.x[0]) < 0.3
     assert relative_error(twice @ results[1].x, H @ trials.x[0]) < 0.2
     assert relative_error(solver(H @ trials.x[0], H, 0.0).x, trials.x[0]) < 0.02
@@ -157,6 +158,8 @@ BLIND = {"max_iter": 3, "tol": 0, "validate": False}
     [
         lambda: DoLSBL(**BLIND),
         lambda: DoLSBL("auto", pool=True, grid=(3, 4), b0=1e-3, **BLIND),
+        lambda: BayesDoLSBL(**BLIND | {"max_iter": 5}),
+        lambda: BayesDoLSBL(grid=(3, 4), **BLIND),
         lambda: DoLSBL(wideband=True, **BLIND),
         lambda: DoLSBL.paper(**BLIND | {"max_iter": 1}),
         lambda: UnrolledDoLSBL(2, learn_prior=True, validate=False),
