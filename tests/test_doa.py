@@ -1,28 +1,38 @@
-"""Steering vectors, spectra and sources."""
+"""Steering vectors, and the sources in narrowband snapshots."""
+
+import copy
+import pickle
 
 import numpy as np
 import pytest
 import torch
-from scipy.io import loadmat, wavfile
-from scipy.signal import fftconvolve
+from scipy.io import loadmat
+from scipy.optimize import minimize
 
 from torch_dolsbl import DoLSBL, doa
 from torch_dolsbl._problems.scores import kept, leaked
 from torch_dolsbl._problems.synthetic import EXTENDED_SOURCES, extended_sources, normal
-from torch_dolsbl.doa import _stft
 
-ROOM = {7: -22.2, 8: -1.6, 9: 19.7}
-
-
-def strongest(spectrum, count):
-    return sorted(source.angle_deg for source in spectrum.sources[:count])
+SQUARE = np.stack(np.meshgrid(np.arange(4) / 2, np.arange(4) / 2), -1).reshape(-1, 2)
+CUBE = np.stack(np.meshgrid(*[[0, 0.4]] * 3), -1).reshape(-1, 3)
 
 
-def plane_wave(rng, xy, angle_deg, samples, rate=16000):
-    """White noise that reaches the sensors nearer to its source earlier."""
-    lead = xy @ [np.sin(np.radians(angle_deg)), np.cos(np.radians(angle_deg))] / 343
-    shift = np.exp(2j * np.pi * np.fft.rfftfreq(samples, 1 / rate) * lead[:, None])
-    return np.fft.irfft(np.fft.rfft(rng.normal(size=samples)) * shift)
+def angles(sources):
+    return sorted(source.angle_deg for source in sources)
+
+
+def snapshots(seed, positions, thetas, snr_db, shape, elevations=0.0, gains=1):
+    """Gaussian sources in noise of unit power: (*shape[:-1], M, shape[-1])."""
+    rng, xyz = np.random.default_rng(seed), np.reshape(positions, (len(positions), -1))
+    theta, phi = np.broadcast_arrays(np.radians(thetas), np.radians(elevations))
+    u = np.stack([np.sin(theta) * np.cos(phi), np.cos(theta) * np.cos(phi), np.sin(phi)])
+    A = np.exp(2j * np.pi * xyz @ u[: xyz.shape[1]]) * 10 ** (np.array(snr_db) / 20)
+    waves = gains * (A @ normal(rng, (*shape[:-1], len(thetas), shape[-1]), False))
+    return waves + normal(rng, waves.shape, False)
+
+
+def line(sensors, spacing=0.5):
+    return spacing * np.arange(sensors)
 
 
 def test_the_sign_convention_and_the_grids():
@@ -56,84 +66,184 @@ def test_noise_alone_gives_no_source(shape):
         assert doa.locate(normal(rng, shape, False), doa.line_array(shape[0])).sources == []
 
 
-def test_silence_and_wideband_noise_give_no_source():
-    noise = np.random.default_rng(43).normal(size=(6, 20000))
-    for audio in noise, 0 * noise:
-        spectrum = doa.locate_wideband(audio, doa.line_array(6, 0.04), rate=16000, band=(500, 4000))
-        assert spectrum.sources == []
-        assert spectrum.power.isfinite().all()
-
-
 def test_a_weak_source_is_found_in_many_snapshots():
     rng = np.random.default_rng(44)
     H = np.exp(1j * np.pi * np.arange(12)[:, None] * np.sin(np.radians(-40)))
     y = 1e-9 * (0.2 * H @ normal(rng, (1, 2000), False) + normal(rng, (12, 2000), False))
-    assert strongest(doa.locate(y, doa.line_array(12)), 5) == pytest.approx([-40], abs=1.5)
+    assert angles(doa.locate(y, doa.line_array(12)).sources) == pytest.approx([-40], abs=1.5)
 
 
-@pytest.mark.parametrize("angles", [(-130, 40), (20, 180)])
-def test_a_circular_array_hears_all_around(angles):
-    rng, turn = np.random.default_rng(45), np.arange(8) * np.pi / 4
-    xy = 0.05 * np.stack([np.cos(turn), np.sin(turn)], 1)
-    audio = sum(plane_wave(rng, xy, angle, 8000) for angle in angles)
-    spectrum = doa.locate_wideband(
-        audio + 0.3 * rng.normal(size=audio.shape), xy, rate=16000, band=(1000, 4000)
-    )
-    assert sorted(a % 360 for a in strongest(spectrum, 5)) == pytest.approx(
-        sorted(a % 360 for a in angles), abs=1.5
-    )
-    # Unit-power white noise has 3/8 of its power in this band.
-    assert spectrum.sources[0].power_db == pytest.approx(10 * np.log10(3 / 8), abs=1)
+@pytest.mark.parametrize(
+    ("positions", "truth", "snr_db", "L", "within"),
+    [
+        (line(8), [85], 20, 200, 0.6),
+        (line(8), [-86], 20, 200, 0.8),
+        (line(8, 0.48), [85], 20, 200, 0.6),
+        (np.array([0, 1, 2, 3, 7, 11]) / 2, np.linspace(-60, 60, 8), 10, 1000, 1),
+        (line(8), [20], -15, 10000, 1.5),
+        (line(8), [-30, 20], [10, -15], 10000, 1.5),
+        (line(12), [-25, 10], [5, 30], 100, 0.5),
+        (np.stack([np.zeros(8), line(8)], 1), [50], 10, 50, 1),
+    ],
+    ids=["endfire", "other end", "dense", "sparse", "weak", "weak beside", "range", "along y"],
+)
+def test_every_source_is_listed_once(positions, truth, snr_db, L, within):
+    spectrum = doa.locate(snapshots(1, positions, truth, snr_db, (3, L)), positions)
+    for sources, power in zip(spectrum.sources, spectrum.power, strict=True):
+        assert angles(sources) == pytest.approx(list(truth), abs=within)
+        found = [source.power_db for source in sorted(sources)]
+        assert found == pytest.approx(np.broadcast_to(snr_db, len(truth)), abs=2)
+        for source in sources:
+            near = (
+                spectrum.angles_deg.deg2rad().sin() - np.sin(np.radians(source.angle_deg)) + 1
+            ) % 2
+            assert power[(near - 1).abs() < 0.05].sum() > 0.4 * 10 ** (source.power_db / 10)
 
 
-def test_the_covariances_do_not_depend_on_the_blocks(monkeypatch):
-    audio = torch.randn(3, 5000)
-    whole = _stft.covariances(audio, 8000, (500, 3000), 128)[1]
-    monkeypatch.setattr(_stft, "_BLOCK_SAMPLES", 700)
-    torch.testing.assert_close(_stft.covariances(audio, 8000, (500, 3000), 128)[1], whole)
+@pytest.mark.parametrize(("M", "snr_db"), [(16, [20, 20]), (8, [20, 20]), (16, [20, 20, 0])])
+def test_errors_of_gain_and_phase_make_no_ghosts(M, snr_db):
+    errors = np.random.default_rng(2).normal(size=(2, 4, M, 1))
+    gains = 10 ** (errors[0] / 20) * np.exp(1j * np.radians(10) * errors[1])
+    truth = [-20, 25, 55][: len(snr_db)]
+    y = snapshots(3, line(M), truth, snr_db, (4, 500), gains=gains)
+    for sources in doa.locate(y, line(M)).sources:
+        assert angles(sources) == pytest.approx(truth, abs=3)
 
 
-def test_aliasing_warns():
-    with pytest.warns(doa.AliasingWarning, match="1715 Hz"):
-        doa.locate_wideband(
-            torch.randn(4, 4000), doa.line_array(4, 0.1), rate=8000, band=(500, 3000)
-        )
-    y = np.exp(2j * np.pi * np.arange(10) * np.sin(np.radians(12)))
+@pytest.mark.parametrize("echo", [0.15, 1.0])
+def test_an_echo_is_no_ghost_and_its_nulls_are_no_dead_sensors(echo, recwarn):
+    rng = np.random.default_rng(4)
+    waves = np.exp(1j * np.pi * np.arange(12)[:, None] * np.sin(np.radians([10, 22])))
+    y = 10 * (waves @ [[1], [-echo]]) * normal(rng, (1, 200), False) + normal(rng, (12, 200), False)
+    assert angles(doa.locate(y, line(12)).sources) == pytest.approx([10, 22], abs=0.5)
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("snr_db", "noise", "sensor"), [(20, 0, 3), (20, 1, 7), (0, 1, 0), (10, 30, 2)]
+)
+def test_a_dead_sensor_is_named_and_left_out(snr_db, noise, sensor):
+    y = snapshots(5, line(8), [20], snr_db, (300,), gains=np.arange(8)[:, None] != sensor)
+    y[sensor] *= noise
+    with pytest.warns(doa.SensorWarning, match=f"sensor {sensor} "):
+        assert angles(doa.locate(y, line(8)).sources) == pytest.approx([20], abs=1)
+
+
+def test_a_dead_sensor_shows_in_a_batch_of_single_snapshots():
+    y = snapshots(6, line(8), [20], 30, (40, 1), gains=np.arange(8)[:, None] != 5)
+    with pytest.warns(doa.SensorWarning, match="sensor 5 "):
+        found = doa.locate(y, line(8)).sources
+    assert np.mean([angles(sources) == pytest.approx([20], abs=1) for sources in found]) > 0.9
+
+
+def test_a_point_source_reaches_the_cramer_rao_bound():
+    M, L, snr, theta = 8, 1000, 1000, 17.3
+    found = doa.locate(snapshots(7, line(M), [theta], 30, (24, L)), line(M)).sources
+    error = np.radians([source.angle_deg - theta for (source,) in found])
+    variance = 6 * (1 + 1 / (M * snr)) / (L * snr * M * (M * M - 1))
+    assert np.sqrt(np.mean(error**2)) < 1.5 * np.sqrt(variance) / np.pi / np.cos(np.radians(theta))
+
+
+def test_the_sources_maximize_the_likelihood():
+    y = snapshots(8, line(6), [5, 20], [12, 6], (200,))
+    R, spectrum = y @ y.conj().T / 200, doa.locate(y, line(6))
+
+    def cost(x):
+        A = np.exp(1j * np.pi * np.arange(6)[:, None] * np.sin(np.radians(x[:2])))
+        sigma = (A * 10 ** (x[2:4] / 10)) @ A.conj().T + x[4] * np.eye(6)
+        return np.linalg.slogdet(sigma)[1] + np.trace(np.linalg.solve(sigma, R)).real
+
+    ours = [*np.array(spectrum.sources)[:, [0, 3]].T.flat, spectrum.noise_var]
+    best = minimize(cost, [5, 20, 12, 6, 1], method="BFGS")
+    np.testing.assert_allclose(ours, best.x, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("positions", "truth"),
+    [
+        (SQUARE, [(-100, 25), (170, 60)]),
+        (SQUARE, [(40, 15), (40, 65)]),
+        (np.insert(SQUARE, 1, 0, 1), [(-30, -20), (20, 10)]),
+        (CUBE, [(-130, -40), (20, 10)]),
+    ],
+    ids=["level", "one above the other", "upright", "solid"],
+)
+def test_elevations(positions, truth):
+    thetas, phis = zip(*truth, strict=True)
+    spectrum = doa.locate(snapshots(9, positions, thetas, 15, (100,), phis), positions)
+    found = sorted(spectrum.sources, key=lambda source: source.elevation_deg)
+    np.testing.assert_allclose([(s.angle_deg, s.elevation_deg) for s in found], truth, atol=1.5)
+    assert doa.plot(spectrum).axes[0].name == "polar"
+
+
+def test_steering_with_an_elevation():
+    H = doa.steering(np.eye(3) / 4, np.array([90.0]), elevation_deg=30)
+    np.testing.assert_allclose(H[:, 0].angle().rad2deg(), [90 * 0.75**0.5, 0, 45], atol=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_a_known_count(count):
+    y = snapshots(10, line(12), [-40, 10, 13], [25, 15, 15], (6, 100))
+    for sources in doa.locate(y, line(12), count=count).sources:
+        assert len(sources) == count
+        assert sources[0].angle_deg == pytest.approx(-40, abs=0.2)
+        if count == 3:
+            assert angles(sources) == pytest.approx([-40, 10, 13], abs=0.7)
+
+
+def test_a_batch_is_solved_as_one_and_as_each_alone(device):
+    y = torch.tensor(snapshots(11, line(10), [-20, 31.5], 10, (2, 3, 8)), device=device)
+    y[0, 1], y[1, 0] = 0, torch.randn_like(y[1, 0])
+    solver, shapes = DoLSBL(1.0), []
+    solver.register_forward_hook(lambda _, given, __: shapes.append(given[0].shape))
+    spectrum = doa.locate(y, line(10), solver=solver)
+    assert shapes == [(5, 10, 8)]
+    assert (spectrum.power.shape, spectrum.power.device.type) == ((2, 3, 200), device.type)
+    assert [[len(cell) for cell in row] for row in spectrum.sources] == [[2, 0, 2], [0, 2, 2]]
+    for i, j in np.ndindex(2, 3):
+        alone = doa.locate(y[i, j], line(10), solver=solver)
+        np.testing.assert_allclose(spectrum.sources[i][j], alone.sources, atol=1e-4)
+        assert float(spectrum.noise_var[i, j]) == pytest.approx(alone.noise_var, rel=1e-4)
+    with pytest.raises(ValueError, match="batch"):
+        doa.plot(spectrum)
+
+
+def test_the_callers_grid_chooses_among_aliases_and_sides():
+    y = snapshots(12, line(10, 1.0), [50], 20, (30,))
     with pytest.warns(doa.AliasingWarning):
-        assert strongest(doa.locate(y, doa.line_array(10, 1.0)), 5) == pytest.approx([12], abs=0.3)
+        found = [
+            doa.locate(y, line(10, 1.0), angles_deg=grid).sources
+            for grid in (None, doa.angle_grid(0.5, 20, 70), doa.angle_grid(0.5, 110, 160))
+        ]
+    alias = np.degrees(np.arcsin(np.sin(np.radians(50)) - 1))
+    assert [source.angle_deg for (source,) in found] == pytest.approx([alias, 50, 130], abs=0.2)
+
+
+def test_the_elevation_does_not_unpack_and_is_never_lost():
+    source = doa.Source(1.0, 0.0, 2.0, power_db=-3.0, elevation_deg=40.0)
+    assert (tuple(source), doa.Source(*source).elevation_deg) == ((1, 0, 2, -3), None)
+    for twin in pickle.loads(pickle.dumps(source)), copy.deepcopy(source), source._replace():
+        assert (twin, twin.elevation_deg) == (source, 40)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"band": (1000, 9000)}, "band must be"),
-        ({"audio": torch.ones(4000, 4)}, "4 sensors"),
-        ({"audio": torch.ones(4, 10)}, "10 samples"),
-        ({"positions": torch.zeros(4)}, "different places"),
-        ({"positions": torch.ones(4, 3)}, "positions must have shape"),
-        ({"angles_deg": torch.tensor([3.0, 2.0])}, "increasing"),
-        ({"solver": DoLSBL()}, "wideband=True"),
+        ({"y": torch.ones(30, 4)}, "add an axis"),
+        ({"y": torch.full((4, 3), torch.nan)}, "NaN"),
+        ({"y": torch.eye(4)[:, :1]}, "2 sensors that work"),
+        ({"positions": torch.ones(4, 4)}, "positions must have shape"),
+        ({"positions": torch.eye(3)[2] * torch.arange(4)[:, None]}, "not level"),
+        ({"count": 0}, "count must be"),
+        ({"count": 40}, "more than 4 sensors"),
     ],
 )
 def test_bad_input(change, message):
-    good = {"audio": torch.randn(4, 4000), "positions": doa.line_array(4, 0.03), "rate": 8000}
     with pytest.raises(ValueError, match=message):
-        doa.locate_wideband(**good | {"band": (500, 3000)} | change)
+        doa.locate(**{"y": torch.ones(4, 3), "positions": line(4)} | change)
 
 
 @pytest.mark.parametrize(("sensors", "within"), [(86, 0.5), (20, 0.5), (10, 1.5)])
 def test_the_radar_snapshot(sensors, within, data_dir):
     y = loadmat(data_dir / "arrays" / "radar_two_reflectors.mat")["bv_final"][0, :sensors]
-    assert strongest(doa.locate(y, doa.line_array(sensors)), 2) == pytest.approx([0, 7], abs=within)
-
-
-def test_the_room_recordings(data_dir):
-    def listen(audio):
-        return doa.locate_wideband(audio, doa.line_array(8, 0.03), rate=48000, band=(1000, 5000))
-
-    rng, mixture = np.random.default_rng(46), 0
-    for number, angle in ROOM.items():
-        response = wavfile.read(data_dir / "arrays" / f"room_source_{number}.wav")[1].T[12:20]
-        assert strongest(listen(response), 1) == pytest.approx([angle], abs=2)
-        mixture += fftconvolve(response, rng.normal(size=(1, 48000)), axes=1)
-    assert strongest(listen(mixture), 3) == pytest.approx(list(ROOM.values()), abs=3)
+    assert angles(doa.locate(y, line(sensors)).sources[:2]) == pytest.approx([0, 7], abs=within)

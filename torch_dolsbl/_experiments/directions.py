@@ -12,7 +12,7 @@ from .._math.linalg import row_energy
 from .._problems.scores import f1_strongest, kept, leaked
 from .._problems.synthetic import EXTENDED_SOURCES, extended_sources, sine_grid
 from .._solvers.fixed import DoLSBL
-from ..doa._locate import default_solver
+from .._solvers.steering import steering_solver
 from .methods import Method, Row, markdown, methods, write_csv, write_text
 
 TRIALS = 20
@@ -37,7 +37,7 @@ def run(stem: Path, count: int, seed: int) -> str:
     L = trials.y.shape[-1]
     compared = [method for method in methods() if "known" not in method.name]
     compared.append(Method("DoLSBL, tau auto", DoLSBL("auto"), False))
-    compared.append(Method("doa.locate", default_solver(L, 1), False))
+    compared.append(Method("doa.locate", steering_solver(L, 1), False))
     rows: list[Row] = []
     powers = {}
     for method in tqdm(compared, unit="method"):

@@ -8,8 +8,6 @@ from torch import Tensor
 from .._engine import checks
 from .._engine.checks import Array, Scalars
 
-_HALF_WAVELENGTH = 0.5 * (1 + 1e-6)
-
 
 class AliasingWarning(UserWarning):
     """The sensors are over half a wavelength apart, so some directions look alike."""
@@ -44,14 +42,26 @@ def real_values(name: str, value: Scalars) -> Tensor:
     return values.to("cpu", torch.float64)
 
 
-def plane(positions: Array) -> Tensor:
-    """Checked positions as (M, 2)."""
-    xy = real_values("positions", positions)
-    if xy.ndim == 1:
-        return torch.stack([xy, torch.zeros_like(xy)], -1)
-    if xy.ndim != 2 or xy.shape[1] != 2:
-        raise ValueError(f"positions must have shape (M,) or (M, 2), got {tuple(xy.shape)}")
-    return xy
+def coordinates(positions: Array) -> Tensor:
+    """Checked positions as (M, 3)."""
+    given = real_values("positions", positions)
+    xyz = given.unsqueeze(-1) if given.ndim == 1 else given
+    if xyz.ndim != 2 or xyz.shape[1] > 3:
+        raise ValueError(
+            f"positions must have shape (M,), (M, 2) or (M, 3), got {tuple(given.shape)}"
+        )
+    return torch.nn.functional.pad(xyz, (0, 3 - xyz.shape[1]))
+
+
+def towards(angle_deg: Tensor, elevation_deg: Tensor) -> Tensor:
+    """Unit vectors (..., 3) that point at these directions."""
+    theta, phi = torch.broadcast_tensors(angle_deg.deg2rad(), elevation_deg.deg2rad())
+    return torch.stack([theta.sin() * phi.cos(), theta.cos() * phi.cos(), phi.sin()], -1)
+
+
+def turn(angle_deg: Tensor, about: Tensor | float = 0.0) -> Tensor:
+    """How far, from −180° to 180°, an angle lies past ``about``."""
+    return (angle_deg - about + 180) % 360 - 180
 
 
 def steering(
@@ -59,63 +69,30 @@ def steering(
     angles_deg: Array,
     wavelength: Scalars = 1.0,
     dtype: torch.dtype = torch.complex64,
+    *,
+    elevation_deg: Scalars = 0.0,
 ) -> Tensor:
     """The dictionary (M, N) of plane waves, or (F, M, N) for F wavelengths. It is on the CPU.
 
     Args:
-        positions: (M,) along the x axis or (M, 2) in the plane, in the unit of ``wavelength``.
+        positions: (M,) along the x axis, (M, 2) or (M, 3), in the unit of ``wavelength``.
         angles_deg: (N,) directions.
         wavelength: a number or (F,).
         dtype: of the result.
+        elevation_deg: above the xy plane, a number or (N,).
 
     Example:
         >>> steering(line_array(3), torch.tensor([30.0])).angle().rad2deg().round()[:2, 0]
         tensor([ 0., 90.])
     """
-    theta = real_values("angles_deg", angles_deg).deg2rad()
+    theta = real_values("angles_deg", angles_deg)
+    phi = real_values("elevation_deg", elevation_deg)
     lengths = real_values("wavelength", wavelength)
     if theta.ndim != 1:
         raise ValueError(f"angles_deg must have shape (N,), got {tuple(theta.shape)}")
+    if phi.shape not in ((), theta.shape):
+        raise ValueError(f"elevation_deg must be a number or {len(theta)}, got {tuple(phi.shape)}")
     if (lengths <= 0).any():
         raise ValueError("wavelength must be positive")
-    path = plane(positions) @ torch.stack([theta.sin(), theta.cos()])
+    path = coordinates(positions) @ towards(theta, phi).T
     return torch.exp(2j * math.pi * path / lengths[..., None, None]).to(dtype)
-
-
-def closest_pair(xy: Tensor) -> float:
-    """The least distance between two sensors that are not in the same place."""
-    distances = torch.pdist(xy)
-    if not (distances > 0).any():
-        raise ValueError("a direction needs at least 2 sensors in different places")
-    return float(distances[distances > 0].min())
-
-
-def aliases(xy: Tensor, wavelength: float) -> bool:
-    return closest_pair(xy) > _HALF_WAVELENGTH * wavelength
-
-
-def aperture(xy: Tensor) -> float:
-    return float((xy.amax(0) - xy.amin(0)).norm())
-
-
-def _is_line(xy: Tensor) -> bool:
-    return bool(xy[:, 1].max() == xy[:, 1].min())
-
-
-def default_points(xy: Tensor, shortest: float) -> int:
-    """Enough for at least four grid points to a beamwidth."""
-    points, widest = (200, 25) if _is_line(xy) else (360, 14)
-    return points * max(1, math.ceil(aperture(xy) / shortest / widest))
-
-
-def default_grid(xy: Tensor, shortest: float, longest: float) -> Tensor:
-    """The directions that the array tells apart, for a band between these wavelengths."""
-    points = default_points(xy, shortest)
-    if not _is_line(xy):
-        return angle_grid(360 / points, -180, 180)
-    angles = sine_grid(points)
-    gaps = xy[:, 0].sort().values.diff()
-    if aliases(xy, longest) and torch.allclose(gaps, gaps[0]):
-        # Beyond this the dictionary repeats itself exactly, at every frequency of the band.
-        return (angles.deg2rad().sin() * longest / (2 * gaps[0])).asin().rad2deg()
-    return angles

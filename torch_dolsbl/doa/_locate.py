@@ -1,217 +1,181 @@
-"""Spectra and sources."""
+"""Directions in narrowband snapshots, and the result that recordings share."""
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from .._backends.dense import Dense
 from .._engine import checks
 from .._engine.checks import Array
-from .._math.dictionary import Dictionary
-from .._math.linalg import row_energy
-from .._solvers.fixed import DoLSBL
+from . import _faults as faults
 from . import _geometry as geometry
-from . import _sources as sources
-from . import _stft as stft
+from . import _steady as steady
+from ._fit import Field
 from ._geometry import AliasingWarning
+from ._sensors import Sensors, aliases, closest_pair
+from ._sky import Sky, checked_angles, default_points, row_count
 from ._sources import Source
 
-_MOST_SNAPSHOTS = 1024
-"""Over all frequencies. With more, the solver would fit the errors of the array's model."""
+_CHUNK_BYTES = 1 << 28
 
 
-class Spectrum(NamedTuple):
-    """Power by direction. The tensors are on the CPU, with one entry for each grid point."""
+class Timeline(NamedTuple):
+    """The direction of each patch of a recording's spectrogram that was solved."""
 
+    seconds: Tensor
+    angle_deg: Tensor
+    weight: Tensor
+    """From 0 to 1: how nearly the patch is one plane wave."""
+
+
+class _Spectrum(NamedTuple):
     angles_deg: Tensor
     power: Tensor
-    """The power that arrives at a sensor from each grid point."""
+    """The power that arrives at a sensor from each angle, over all elevations."""
     delay_and_sum: Tensor
     """The conventional beamformer's power, on the same scale."""
-    noise_var: float
-    """The power at a sensor that comes from no direction."""
-    sources: list[Source]
-    """Strongest first."""
+    noise_var: Any
+    """The power at a sensor that comes from no listed source: a float."""
+    sources: list[Any]
+    """Each a ``Source``, strongest first."""
 
 
-class _Observation(NamedTuple):
-    covariance: Tensor
-    """The mean of yyᴴ at each frequency: (F, M, M)."""
-    snapshots: int
-    wavelengths: Tensor
-    redundancy: float
+class Spectrum(_Spectrum):
+    """Power by direction, with one entry for each grid point. The tensors are on the CPU.
 
-
-def default_solver(snapshots: int, bands: int) -> DoLSBL:
-    """The likelihood's random ripple grows as √L, so the priors must too.
-
-    TV holds an extended source together, and the hyperprior keeps noise out of the spectrum.
-    Neighbouring steering vectors are nearly equal, so γ settles slowly and needs a tight ``tol``.
+    For a batch they are on its device. ``power``, ``delay_and_sum`` and ``noise_var`` then begin
+    with the batch's axes, and ``sources`` is lists nested in the same way.
     """
-    root = math.sqrt(snapshots * bands)
-    tau = min(0.35 * root, 3 * math.sqrt(bands))  # more would flatten a weak point source
-    a0 = max(0.0, 0.15 * root - 1)
-    # ADMM rings unless rho keeps up with the likelihood's curvature, which grows as L.
-    rho = 0.035 * root**2 if root > 12 else None
-    tol = min(0.01, 0.06 / root)
-    return DoLSBL(tau, a0=a0, rho=rho, tol=tol, max_iter=2000, wideband=bands > 1)
+
+    planar: bool = False
+    """Whether the array is more than a line. It does not unpack."""
+    timeline: Timeline | None = None
+    """For a recording. It does not unpack."""
+
+    def _replace(self, **changes: Any) -> "Spectrum":
+        extras = {name: changes.pop(name, getattr(self, name)) for name in ("planar", "timeline")}
+        spectrum = Spectrum(**self._asdict() | changes)
+        vars(spectrum).update(extras)
+        return spectrum
 
 
-def _grid(angles_deg: Array | None, xy: Tensor, wavelengths: Tensor) -> Tensor:
-    if angles_deg is None:
-        return geometry.default_grid(xy, float(wavelengths.min()), float(wavelengths.max()))
-    angles = geometry.real_values("angles_deg", angles_deg)
-    if angles.ndim != 1 or len(angles) < 2 or (angles.diff() <= 0).any():
-        raise ValueError("angles_deg must be a vector of at least 2 increasing angles")
-    return angles
+def bytes_needed(sensors: Sensors, angles_deg: Array | None, snapshots: int, F: int = 1) -> int:
+    """Roughly the memory that one problem takes."""
+    M, N = len(sensors.places), default_points(sensors) if angles_deg is None else len(angles_deg)
+    N *= row_count(sensors) * (1 if sensors.is_line or sensors.is_flat else 2)
+    return 16 * F * (M * (12 * N + 40 * M) + 3 * steady.solver_snapshots(snapshots, M, F) * N)
 
 
-def _spectrum(
-    seen: _Observation, xy: Tensor, angles_deg: Array | None, solver: nn.Module | None
-) -> Spectrum:
-    angles = _grid(angles_deg, xy, seen.wavelengths)
-    level = seen.covariance.diagonal(0, -2, -1).real.mean(-1, keepdim=True)
-    heard = level[:, 0] > 0
-    if not heard.any():
-        return Spectrum(angles, torch.zeros_like(angles), torch.zeros_like(angles), 0.0, [])
-    H = geometry.steering(xy, angles, seen.wavelengths[heard], torch.complex128)
-    level, (F, M, _) = level[heard], H.shape
-    values, vectors = torch.linalg.eigh(seen.covariance[heard] / level.unsqueeze(-1))
-    root = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2))[..., -min(M, seen.snapshots) :]
-
-    # The variances depend on the snapshots only through their covariance and their number.
-    L = min(seen.snapshots, max(M, _MOST_SNAPSHOTS // F))
-    y = nn.functional.pad(root * math.sqrt(L), (0, L - root.shape[-1]))
-    if solver is None:
-        solver = default_solver(L, F)
-    elif F > 1 and not getattr(solver, "wideband", False):
-        raise ValueError("several frequencies need a solver that shares γ: DoLSBL(wideband=True)")
-    with torch.no_grad():
-        result = solver(y, H)
-    gamma = row_energy(result.x) / L + result.x_var
-    power = (gamma * level).sum(0)
-
-    circular = bool(angles[-1] + 1.5 * (angles[-1] - angles[-2]) > angles[0] + 360)
-    hills = sources.candidates(power, circular)
-    dictionary = Dictionary.of(H.mH.resolve_conj().contiguous(), table=False)
-    model = Dense(root.mH * math.sqrt(seen.snapshots), dictionary, seen.snapshots)
-    count = sources.significant(hills, model, gamma, seen.redundancy)
-    return Spectrum(
-        angles,
-        power,
-        (row_energy(H.mH @ root) * level).sum(0) / M**2,
-        float(result.noise_var @ level[:, 0]),
-        [sources.describe(hill, power, angles) for hill in hills[:count]],
-    )
+def checked_count(count: int | None, M: int) -> int | None:
+    if count is not None and checks.count("count", count) > M * (M - 1) // 2 + 1:
+        raise ValueError(f"count is {count}, which is more than {M} sensors can tell apart")
+    return count
 
 
-def memory_needed(
-    positions: Array,
-    angles_deg: Array | None,
-    *,
-    rate: float = 0.0,
-    band: tuple[float, float] = (0.0, 1.0),
-    speed: float = 1.0,
-) -> int:
-    """Roughly the bytes that ``locate`` needs, or with a ``rate`` ``locate_wideband``."""
-    xy = geometry.plane(positions)
-    M, F = len(xy), 1
-    if rate:
-        stft.check_band(band, rate)
-        frame = stft.frame_length(rate, band, geometry.aperture(xy) / speed)
-        F += int(frame * (band[1] - band[0]) / rate)
-    N = geometry.default_points(xy, speed / band[1]) if angles_deg is None else len(angles_deg)
-    return 16 * (F * M * (16 * N + 8 * M) + 4 * _MOST_SNAPSHOTS * N)
-
-
-def _signals(name: str, value: Array, xy: Tensor, layout: str) -> Tensor:
-    signals = checks.tensor(name, value).detach()
-    if signals.ndim != 2 or len(signals) != len(xy) or not signals.numel():
+def _snapshots(y: Array, M: int) -> Tensor:
+    given = checks.tensor("y", y).detach()
+    y = given.unsqueeze(-1) if given.ndim == 1 else given
+    if y.ndim < 2 or y.shape[-2] != M or not y.numel():
+        hint = ". For a batch of single snapshots, add an axis" * (y.shape[-1:] == (M,))
         raise ValueError(
-            f"{name} must have shape {layout} for the {len(xy)} sensors of positions, "
-            f"got {tuple(signals.shape)}"
+            f"y must have shape (M,) or (..., M, L) for the {M} sensors of positions, "
+            f"got {tuple(given.shape)}{hint}"
         )
-    checks.finite(name, signals)
-    return signals
+    checks.finite("y", given)
+    return y.cpu() if y.device.type == "mps" else y  # which has no double precision
+
+
+def _nested(items: list[Any], shape: torch.Size) -> list[Any]:
+    for size in reversed(shape):
+        items = [items[i : i + size] for i in range(0, len(items), size)]
+    return items[0]
+
+
+def _covariances(y: Tensor, size: int) -> Tensor:
+    """The mean of yyᴴ in each problem, (B, 1, M, M), in double precision."""
+    M, L = y.shape[-2:]
+    parts = (part.to(torch.complex128) for part in y.reshape(-1, 1, M, L).split(size))
+    R = torch.cat([part @ part.mH / L for part in parts])
+    checks.finite("the power of y", R)
+    return R
+
+
+def locate_named(
+    y: Array,
+    xyz: Tensor,
+    angles_deg: Array | None,
+    solver: nn.Module | None,
+    count: int | None,
+    names: list[int] | None = None,
+) -> Spectrum:
+    """``locate``. The ``names`` are the numbers by which a warning calls the sensors."""
+    y = _snapshots(y, len(xyz))
+    whole = Sensors.at(xyz, 1.0, narrowband=True)
+    angles, count = checked_angles(angles_deg, whole), checked_count(count, len(xyz))
+    if aliases(xyz, 1.0):
+        warnings.warn(
+            f"the closest sensors are {closest_pair(xyz):.3g} wavelengths apart, more "
+            "than half, so a source may be an alias of another direction",
+            AliasingWarning,
+            stacklevel=3,
+        )
+    batch, L = y.shape[:-2], y.shape[-1]
+    size = max(1, _CHUNK_BYTES // bytes_needed(whole, angles, L))
+    R = _covariances(y, size)
+    k, snapshots = (R.real.new_tensor([value]) for value in (2 * math.pi, L))
+    heard = R.diagonal(0, -2, -1).real.sum((1, 2)) > 0
+    dead = faults.dead_sensors(R, snapshots, xyz)
+    faults.report(dead, xyz, names, stacklevel=3)
+
+    power, beams = R.real.new_zeros(2, len(R), len(angles))
+    noise_var, sources = R.real.new_zeros(len(R)), [list[Source]() for _ in range(len(R))]
+    for mask in dead[heard].unique(dim=0) if heard.any() else []:
+        sensors = Sensors.at(xyz[~mask.cpu()], 1.0, narrowband=True) if mask.any() else whole
+        sky = Sky.over(sensors, angles, R.device)
+        field = Field(sky.sensors, k, snapshots)
+        for index in (heard & (dead == mask).all(-1)).nonzero()[:, 0].split(size):
+            some = R[index][..., ~mask, :][..., ~mask]
+            found = steady.find(sky, field, some, solver, count)
+            power[index], noise_var[index] = found.power, found.noise_var
+            beams[index] = steady.delay_and_sum(sky, some, k)
+            for b, listed in zip(index.tolist(), found.sources, strict=True):
+                sources[b] = listed
+    if batch:
+        spectrum = Spectrum(
+            angles.to(R.device),
+            power.view(*batch, -1),
+            beams.view(*batch, -1),
+            noise_var.view(batch),
+            _nested(sources, batch),
+        )
+    else:
+        spectrum = Spectrum(angles, power[0].cpu(), beams[0].cpu(), float(noise_var), sources[0])
+    return spectrum._replace(planar=not whole.is_line)
 
 
 def locate(
-    y: Array, positions: Array, *, angles_deg: Array | None = None, solver: nn.Module | None = None
+    y: Array,
+    positions: Array,
+    *,
+    angles_deg: Array | None = None,
+    solver: nn.Module | None = None,
+    count: int | None = None,
 ) -> Spectrum:
     """The spectrum and the sources in narrowband snapshots.
 
     Args:
-        y: complex snapshots, (M, L) or (M,).
-        positions: in wavelengths, (M,) along a line or (M, 2) in the plane.
-        angles_deg: the grid; by default it follows the array.
+        y: complex snapshots, (M,) or (M, L); or a batch (..., M, L), which is solved as one.
+        positions: in wavelengths, (M,) along a line, (M, 2) or (M, 3).
+        angles_deg: the grid; by default it follows the array. Only sources on it are listed.
         solver: by default a ``DoLSBL`` whose tau follows the number of snapshots.
+        count: the number of sources, if it is known.
 
     Example:
         >>> from torch_dolsbl.doa import line_array, steering
-        >>> y = steering(line_array(12), torch.tensor([30.0]))
-        >>> [round(source.angle_deg) for source in locate(y, line_array(12)).sources]
-        [30]
+        >>> y = steering(line_array(12), torch.tensor([30.2]))
+        >>> [round(source.angle_deg, 2) for source in locate(y, line_array(12)).sources]
+        [30.2]
     """
-    xy, y = geometry.plane(positions), checks.tensor("y", y)
-    y = _signals("y", y.unsqueeze(-1) if y.ndim == 1 else y, xy, "(M,) or (M, L)")
-    if geometry.aliases(xy, 1.0):
-        warnings.warn(
-            f"the closest sensors are {geometry.closest_pair(xy):.3g} wavelengths apart, more "
-            "than half, so a source may be an alias of another direction",
-            AliasingWarning,
-            stacklevel=2,
-        )
-    y = y.to("cpu", torch.complex128)
-    covariance = (y @ y.mH / y.shape[1]).unsqueeze(0)
-    seen = _Observation(covariance, y.shape[1], torch.ones(1, dtype=torch.float64), 1.0)
-    return _spectrum(seen, xy, angles_deg, solver)
-
-
-def locate_wideband(
-    audio: Array,
-    positions: Array,
-    *,
-    rate: float,
-    band: tuple[float, float],
-    speed: float = 343.0,
-    angles_deg: Array | None = None,
-    solver: nn.Module | None = None,
-) -> Spectrum:
-    """The spectrum and the sources in a recording, whose frequencies in ``band`` share one γ.
-
-    Args:
-        audio: real samples, (M, samples).
-        positions: in metres, (M,) along a line or (M, 2) in the plane.
-        rate: samples a second.
-        band: the lowest and the highest frequency to use, in Hz.
-        speed: of the waves, in m/s.
-        angles_deg: the grid; by default it follows the array.
-        solver: a ``DoLSBL(wideband=True)``; by default its tau follows the number of frames.
-    """
-    xy = geometry.plane(positions)
-    audio = _signals("audio", audio, xy, "(M, samples)")
-    rate, speed = (
-        checks.number("rate", rate, strict=True),
-        checks.number("speed", speed, strict=True),
-    )
-    if audio.is_complex():
-        raise ValueError("audio must be real; complex snapshots go to locate")
-    stft.check_band(band, rate)
-    if geometry.aliases(xy, speed / band[1]):
-        warnings.warn(
-            f"the band reaches {band[1]:g} Hz, past the array's aliasing limit of "
-            f"{speed / (2 * geometry.closest_pair(xy)):.0f} Hz",
-            AliasingWarning,
-            stacklevel=2,
-        )
-    frame = stft.frame_length(rate, band, geometry.aperture(xy) / speed)
-    if audio.shape[1] < frame // 2:
-        raise ValueError(
-            f"audio has {audio.shape[1]} samples, and this band and array need {frame // 2}"
-        )
-    frequencies, covariance, frames = stft.covariances(audio, rate, band, frame)
-    seen = _Observation(covariance, frames, speed / frequencies, stft.REDUNDANCY)
-    return _spectrum(seen, xy, angles_deg, solver)
+    return locate_named(y, geometry.coordinates(positions).detach(), angles_deg, solver, count)

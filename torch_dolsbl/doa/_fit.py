@@ -1,0 +1,246 @@
+"""Maximum likelihood for a few sources, off the grid.
+
+At each frequency the covariance is Σ = A diag(p) Aᴴ + Σⱼ λⱼ Cⱼ. The columns of A are plane waves,
+whose directions move. The Cⱼ are fixed: white noise, a diffuse field, extended sources. Fisher
+scoring reaches the Cramér–Rao bound in a few steps from where the grid's solver leaves off.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._math.linalg import abs2
+from ._sensors import Sensors
+
+_LEAST_NOISE = 1e-8
+"""Of the total power, added to data and model. It keeps Σ invertible where there is no noise."""
+_LEAST_NOISE_OF_SOUND = 1e-3
+"""In a recording it also covers what the mixing of frequencies leaves unexplained."""
+
+_SETTLED_NATS = 0.01
+_SETTLED_SHARE = 5e-4
+_MOST_STEPS = 40
+_LEAST_POWER = 1e-14
+_RIDGE = 1e-9
+
+
+class Field(NamedTuple):
+    """What the problems of a batch share."""
+
+    sensors: Sensors
+    wavenumbers: Tensor
+    snapshots: Tensor
+    """Independent ones, at each frequency: (F,)."""
+    widths: Tensor | None = None
+    """For a recording, the standard deviation of the wavenumbers that each covariance mixes."""
+
+    def noises(self) -> Tensor:
+        """White noise and, in a recording, the two diffuse fields: (F, 1 or 3, M, M)."""
+        sensors, k = self.sensors, self.wavenumbers
+        parts = [torch.eye(len(sensors.places)).to(k).expand(len(k), -1, -1)]
+        if self.widths is not None:
+            parts += [sensors.diffuse(k), sensors.diffuse_level(k)]
+        return torch.stack(parts, 1).to(torch.complex128)
+
+    @property
+    def nodes(self) -> Tensor:
+        """Wavenumbers (F, Q) that have the mean and the variance of each covariance's own."""
+        if self.widths is None:
+            return self.wavenumbers.unsqueeze(-1)
+        return torch.stack([self.wavenumbers - self.widths, self.wavenumbers + self.widths], -1)
+
+    def waves(self, v: Tensor) -> Tensor:
+        """A (..., F, M, Q, K). Each source is Q waves, which share its power."""
+        nodes = self.nodes
+        waves = self.sensors.waves(v, nodes.flatten()).unflatten(-3, nodes.shape)
+        return waves.transpose(-3, -2) * nodes.shape[1] ** -0.5
+
+
+class Scene(NamedTuple):
+    """The data and the model of each problem. A part whose power is 0 is switched off."""
+
+    R: Tensor
+    """The sample covariance, (B, F, M, M), with a mean of 1 on its diagonal."""
+    fixed: Tensor
+    """The Cⱼ, (B, F, J, M, M). The first is the identity."""
+    v: Tensor
+    """The directions of the plane waves, (B, K, D)."""
+    power: Tensor
+    """(B, F, J + K): the λⱼ, then p."""
+    cost: Tensor
+    """The negative log-likelihood, (B,), as ``fit`` left it."""
+
+    @property
+    def J(self) -> int:
+        return self.fixed.shape[2]
+
+    @property
+    def on(self) -> Tensor:
+        """(B, J + K)."""
+        return self.power[:, 0] > 0
+
+
+class Whitened(NamedTuple):
+    """A scene seen through Σ^(−1/2)."""
+
+    filter: Tensor
+    R: Tensor
+    A: Tensor
+    cost: Tensor
+
+
+_Batch = TypeVar("_Batch", Scene, Whitened)
+
+
+def take(batch: _Batch, index: Tensor) -> _Batch:
+    return type(batch)(*(part[index] for part in batch))
+
+
+def put(scene: Scene, index: Tensor, source: Scene) -> None:
+    """Overwrite the estimates of some problems."""
+    scene.v[index], scene.power[index], scene.cost[index] = source.v, source.power, source.cost
+
+
+def whiten(field: Field, scene: Scene) -> Whitened:
+    waves = field.waves(scene.v)
+    A, heard = waves.flatten(-2), (waves * scene.power[..., None, None, scene.J :]).flatten(-2)
+    eye = torch.eye(A.shape[-2], dtype=A.dtype, device=A.device)
+    least = eye * (_LEAST_NOISE if field.widths is None else _LEAST_NOISE_OF_SOUND)
+    sigma = heard @ A.mH + least
+    sigma += (scene.fixed * scene.power[..., : scene.J, None, None]).sum(2)
+    factor, failed = torch.linalg.cholesky_ex(sigma)
+    W = torch.linalg.solve_triangular(factor, eye, upper=False)
+    R = W @ (scene.R + least) @ W.mH
+    each = (2 * factor.diagonal(0, -2, -1).real.log() + R.diagonal(0, -2, -1).real).sum(-1)
+    cost = torch.where(failed > 0, torch.inf, each) @ field.snapshots
+    return Whitened(W, R, (W @ A).view(waves.shape), cost)
+
+
+def _pooled(values: Tensor, Q: int, axes: int = 1) -> Tensor:
+    """Sum each source's Q waves, along the last axis or the last two."""
+    for axis in range(-axes, 0) if Q > 1 else ():
+        values = values.unflatten(axis, (Q, values.shape[axis] // Q)).sum(axis - 1)
+    return values
+
+
+def _score_of_powers(scene: Scene, seen: Whitened) -> tuple[Tensor, Tensor]:
+    """The gradient and the Fisher information of one snapshot, in the logarithms of the powers."""
+    W, A, Q = seen.filter.unsqueeze(2), seen.A.flatten(-2), seen.A.shape[-2]
+    C = W @ scene.fixed @ W.mH
+    excess = seen.R - torch.eye(A.shape[-2], dtype=A.dtype, device=A.device)
+    flat = torch.view_as_real(C).flatten(-3)
+    of_fixed = (flat * torch.view_as_real(excess).flatten(-3).unsqueeze(2)).sum(-1)
+    gradient = torch.cat([of_fixed, _pooled((A.conj() * (excess @ A)).real.sum(-2), Q)], -1)
+    mixed = _pooled((A.conj().unsqueeze(2) * (C @ A.unsqueeze(2))).real.sum(-2), Q)
+    top = torch.cat([flat @ flat.mT, mixed], -1)
+    bottom = torch.cat([mixed.mT, _pooled(abs2(A.mH @ A), Q, 2)], -1)
+    p = scene.power
+    return p * gradient, p.unsqueeze(-1) * torch.cat([top, bottom], -2) * p.unsqueeze(-2)
+
+
+def _ridged(information: Tensor, more: Tensor | float = 0.0) -> Tensor:
+    own = information.diagonal(0, -2, -1)
+    return information + torch.diag_embed(_RIDGE * own + more + (own == 0))
+
+
+def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrix, vector.unsqueeze(-1)).result.squeeze(-1).nan_to_num()
+
+
+def _step_of_powers(scene: Scene, seen: Whitened) -> Tensor:
+    gradient, information = _score_of_powers(scene, seen)
+    # Damping by the pull towards 0 lets a vanishing power approach it without upsetting the rest.
+    return _solve(_ridged(information, 0.5 * (-gradient).clamp_min(0)), gradient).clamp(-0.9, 30)
+
+
+def _step_of_directions(field: Field, scene: Scene, seen: Whitened) -> Tensor:
+    sensors, (B, K, D), Q = field.sensors, scene.v.shape, seen.A.shape[-2]
+    rates = (
+        1j * field.nodes[:, None, :, None, None] * (sensors.places @ sensors.axes.T)[:, None, None]
+    )
+    heard = field.waves(scene.v) * scene.power[..., None, None, scene.J :]
+    slopes = seen.filter @ (heard.unsqueeze(-1) * rates).flatten(-3)
+    A, twice = seen.A.flatten(-2).repeat_interleave(D, -1), 2 * field.snapshots
+    gradient = _pooled(twice @ (slopes.conj() * (seen.R @ A - A)).real.sum(-2), Q).view(B, K, D)
+    cross = slopes.mH @ A
+    each = ((slopes.mH @ slopes) * (A.mH @ A).mT + cross * cross.mT).real
+    information = _pooled((each * twice[:, None, None]).sum(1), Q, 2)
+
+    # On the unit sphere a direction can only slide along it.
+    pinned = (scene.v.norm(dim=-1) > 1 - 1e-9) & (((gradient * scene.v).sum(-1) > 0) | (D == 3))
+    outward = scene.v * (pinned & (sensors.window is None)).unsqueeze(-1)
+    blocks = torch.einsum("bki,bkj,kl->bkilj", outward, outward, torch.eye(K).to(outward))
+    across = blocks.reshape(B, K * D, K * D)
+    along = torch.eye(K * D).to(across) - across
+    # The added information is a prior as wide as a beam, which holds a source that has no power.
+    matrix = _ridged(along @ information @ along, sensors.beam**-2)
+    step = _solve(matrix, (along @ gradient.view(B, -1, 1)).squeeze(-1)).view(B, K, D)
+    longest = min(sensors.beam, 1) / 3
+    return step * (longest / step.norm(dim=-1, keepdim=True).clamp_min(longest))
+
+
+def _in_use(scene: Scene) -> tuple[Scene, Tensor, Tensor]:
+    """The scene without the parts that are off in every problem, and which parts are left."""
+    parts = scene.on.any(0).nonzero()[:, 0]
+    fixed, points = parts[parts < scene.J], parts[parts >= scene.J] - scene.J
+    small = scene._replace(
+        fixed=scene.fixed[:, :, fixed], v=scene.v[:, points], power=scene.power[..., parts]
+    )
+    return small, parts, points
+
+
+def _tolerance(field: Field, seen: Whitened) -> Tensor:
+    """Where the model is far from the data, as in a room, small gains mean nothing."""
+    F, M = seen.R.shape[1:3]
+    excess = abs2(seen.R - torch.eye(M).to(seen.R)).sum((-2, -1)) @ field.snapshots - 2 * F * M * M
+    return _SETTLED_NATS + _SETTLED_SHARE * excess.clamp_min(0)
+
+
+def fit(field: Field, start: Scene, *, move: bool = True) -> Scene:
+    """The nearest maximum of the likelihood. Each problem stops by itself."""
+    scene, parts, points = _in_use(start)
+    now, index = scene, torch.arange(len(scene.R), device=scene.R.device)
+    seen = whiten(field, now)
+    scene = scene._replace(v=scene.v.clone(), power=scene.power.clone(), cost=seen.cost.clone())
+    stride = torch.ones_like(seen.cost).view(-1, 1, 1)
+    for _ in range(_MOST_STEPS):
+        power = now.power * (1 + stride * _step_of_powers(now, seen))
+        trial = now._replace(power=torch.where(now.power > 0, power.clamp_min(_LEAST_POWER), 0))
+        if move and len(points):
+            v = now.v + stride * _step_of_directions(field, now, seen)
+            trial = trial._replace(v=field.sensors.confine(v))
+        tried = whiten(field, trial)
+        gain = seen.cost - tried.cost
+        better = gain > 0
+        put(scene, index[better], take(trial._replace(cost=tried.cost), better))
+        for old, new in zip(seen, tried, strict=True):
+            old[better] = new[better]
+        stride = torch.where(better.view(-1, 1, 1), (2 * stride).clamp_max(1), stride / 4)
+        running = ~(gain.abs() < _tolerance(field, seen)) & (stride.flatten() > 1e-3)
+        if not running.any():
+            break
+        index, stride, seen = index[running], stride[running], take(seen, running)
+        now = take(scene, index)
+    v, power = start.v.clone(), start.power.clone()
+    v[:, points], power[..., parts] = scene.v, scene.power
+    return start._replace(v=v, power=power, cost=scene.cost)
+
+
+def certainty(field: Field, scene: Scene) -> Tensor:
+    """Each part's power over its standard error, squared: (B, J + K). Twins both score low."""
+    small, parts, _ = _in_use(scene)
+    information = _score_of_powers(small, whiten(field, small))[1]
+    variance = torch.linalg.inv_ex(_ridged(information)).inverse.diagonal(0, -2, -1)
+    scores = torch.zeros_like(scene.power[:, 0])
+    scores[:, parts] = field.snapshots @ (1 / variance).nan_to_num()
+    return scores
+
+
+def scan(field: Field, scene: Scene, H: Tensor) -> tuple[Tensor, Tensor]:
+    """What one more plane wave from each column of H would gain, (B, N), and its best power."""
+    seen = whiten(field, _in_use(scene)[0])
+    A = seen.filter @ H
+    heard = abs2(A).sum(-2)
+    excess = ((A.conj() * (seen.R @ A)).real.sum(-2) / heard - 1).clamp_min(0)
+    return field.snapshots @ (excess - excess.log1p()), excess / heard

@@ -1,0 +1,153 @@
+"""From votes to talkers: the peaks of the tally along the angle."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._sensors import Sensors
+from ._votes import Votes
+
+_SHARE = 0.15
+"""A talker has at least this share of the votes of the one who has most..."""
+_SHARE_OF_A_SPELL = 0.7
+"""...or this share within one spell of a long recording."""
+_SPELL_SECONDS = 4.0
+_OVER_BACKGROUND = 3.0
+_SIGMAS = 4.0
+_APART = 0.2
+"""The tally dips by this share of a talker's height on the way to any higher peak."""
+_SCATTER = 0.075
+_BURST_SECONDS = 0.03
+_CROWD = 5.0
+_LEAST_WEIGHT = 0.08
+"""Noise casts votes of about this weight."""
+
+
+class Peak(NamedTuple):
+    v: Tensor
+    height: float
+    sure: bool
+
+
+def kernel(sensors: Sensors) -> float:
+    """About how far good votes scatter: in sin θ for a line, and else in radians."""
+    return _SCATTER * math.sqrt(min(sensors.beam, 2.0))
+
+
+def bearing(sensors: Sensors, v: Tensor) -> Tensor:
+    """The coordinate of the tally: sin θ for a line, and else θ in radians."""
+    return v[..., 0] if sensors.is_line else sensors.angles(v)[0].deg2rad()
+
+
+def gaps(sensors: Sensors, a: Tensor, b: Tensor) -> Tensor:
+    """The distances (len(a), len(b)) between bearings, in kernels. A line's never wrap."""
+    return ((a.unsqueeze(-1) - b + math.pi) % (2 * math.pi) - math.pi).abs() / kernel(sensors)
+
+
+def density(sensors: Sensors, votes: Votes, at: Tensor) -> Tensor:
+    """The weight of the votes near each bearing."""
+    parts = zip(bearing(sensors, votes.v).split(2048), votes.weight.split(2048), strict=True)
+    total = torch.zeros_like(at)
+    for x, weight in parts:
+        total += (-0.5 * gaps(sensors, at, x).clamp_max(12) ** 2).exp() @ weight
+    return total
+
+
+def _mode(sensors: Sensors, votes: Votes, start: float) -> Tensor:
+    """Where the votes around a bearing lie thickest."""
+    gap = gaps(sensors, bearing(sensors, votes.v), torch.tensor([start]))[:, 0]
+    v, weight = votes.v[gap < 3], (votes.weight * (-0.5 * (gap / 1.5) ** 2).exp())[gap < 3]
+    width = kernel(sensors) * (1 if sensors.is_line else 1.5)
+
+    def pull(towards: Tensor) -> Tensor:
+        return weight * (-0.5 * (torch.cdist(towards, v) / width) ** 2).exp()
+
+    starts = v[weight.topk(min(len(v), 128)).indices]
+    centre = starts[pull(starts).sum(-1).argmax()].unsqueeze(0)
+    for _ in range(10):
+        shares = pull(centre)
+        centre = shares @ v / shares.sum()
+    return sensors.confine(centre[0])
+
+
+def _peaks(sensors: Sensors, votes: Votes, share: float, most: int) -> list[Peak]:
+    """Every peak that is sure, and the next highest up to ``most`` in all."""
+    from scipy.signal import find_peaks
+
+    if not votes.weight.any():
+        return []
+    reach = 1.3 if sensors.is_line else math.pi
+    count = math.ceil(6 * reach / kernel(sensors))
+    at = torch.linspace(-reach, reach, count + 1, dtype=torch.float64)[:-1]
+    tally = density(sensors, votes, at)
+    if sensors.is_line:
+        faced = at.abs() <= 1
+    else:
+        faced = torch.stack([at.sin(), at.cos()], -1) @ sensors.front[:2] > -0.1
+        first = -int(tally.argmin())
+        at, tally, faced = at.roll(first), tally.roll(first), faced.roll(first)
+    background = float(tally[faced].quantile(0.4))
+    # Chance moves the tally as it would a count of votes of the usual weight.
+    usual = float(votes.weight.square().sum() / votes.weight.sum())
+    least = _OVER_BACKGROUND * background + _SIGMAS * math.sqrt(usual * (background + 1))
+    places, shape = find_peaks(np.pad(tally.numpy(), 1), prominence=1e-3)
+    peaks: list[Peak] = []
+    top = float(tally.max())
+    for n, prominence in sorted(
+        zip(places - 1, shape["prominences"], strict=True), key=lambda pair: -tally[pair[0]]
+    ):
+        height = float(tally[n])
+        sure = bool(
+            height > least
+            and height - background >= share * (top - background)
+            and prominence >= _APART * height
+        )
+        if sure or len(peaks) < most:
+            peaks.append(Peak(_mode(sensors, votes, float(at[n])), height, sure))
+    return peaks
+
+
+def is_beside(sensors: Sensors, v: Tensor, others: Tensor) -> Tensor:
+    """Which of ``others`` (K, D) the tally could not tell from v."""
+    return gaps(sensors, bearing(sensors, others), bearing(sensors, v).view(1))[:, 0] < 3
+
+
+def _crowds(votes: Votes) -> Tensor:
+    """The weight of the votes that are cast at about the same time as each."""
+    seconds, order = votes.seconds.sort()
+    running = torch.nn.functional.pad(votes.weight[order].cumsum(0), (1, 0))
+    low, high = (torch.searchsorted(seconds, votes.seconds + s * _BURST_SECONDS) for s in (-1, 1))
+    return running[high] - running[low]
+
+
+def is_brief(votes: Votes) -> bool:
+    """Whether most votes are of one instant. Sources that all start then share every patch."""
+    votes = votes.where(votes.onset)
+    return bool(len(votes.v) and _crowds(votes).max() > 0.7 * votes.weight.sum())
+
+
+def _evened(votes: Votes) -> Votes:
+    """The onsets. The patches of one syllable share its errors, so they count for less."""
+    votes = votes.where(votes.onset & (votes.weight > _LEAST_WEIGHT))
+    return votes._replace(weight=votes.weight / (1 + _crowds(votes) / _CROWD).sqrt())
+
+
+def talkers(sensors: Sensors, votes: Votes, count: int) -> list[Peak]:
+    """The sure peaks, highest first, and then the others that a known ``count`` may need."""
+    votes = _evened(votes)
+    peaks = _peaks(sensors, votes, _SHARE, count)
+    found = [peak for peak in peaks if peak.sure]
+    span = float(votes.seconds.max()) if len(votes.v) else 0.0
+    spells = min(int(span / _SPELL_SECONDS), len(votes.v) // 100)
+    if spells > 1:
+        time = votes.seconds / span * spells
+        parts = (votes.where((time - n / 2).abs() <= 0.5) for n in range(1, 2 * spells))
+        brief = [peak for part in parts for peak in _peaks(sensors, part, _SHARE_OF_A_SPELL, 0)]
+        peaks = sorted(brief, key=lambda peak: -peak.height) + peaks
+    for peak in peaks:
+        if not found or not is_beside(sensors, peak.v, torch.stack([p.v for p in found])).any():
+            found.append(peak)
+    return found
