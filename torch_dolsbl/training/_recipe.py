@@ -124,12 +124,13 @@ def resolve(argument: str) -> list[str]:
         raise ValueError(f"no recipe {argument}; give a YAML file, or one of {', '.join(shipped)}")
     raw = path.read_bytes()
     try:
-        text = decode(raw).lstrip("\ufeff")
+        text = decode(raw).lstrip("\ufeff").replace("\xa0", " ")
         recipe = yaml.load(text, _Loader)
         _check(recipe)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        cause = "a tab; indent with spaces" if "'\\t'" in str(error.problem) else error.problem
+        cause = "a tab; indent with spaces" if "'\\t'" in str(error.problem) else str(error.problem)
+        cause += "" if "; " in cause else "; check the indentation, colons and brackets"
         raise ValueError(f"{path}{line}: {cause}") from None
     except (yaml.YAMLError, UnicodeError):
         raise ValueError(f"{path} is not text; save the recipe as YAML") from None
