@@ -244,12 +244,13 @@ def test_running_out_of_memory_gives_one_line(dolsbl, monkeypatch, allocate):
 
 
 @pytest.mark.parametrize("sensors", [86, 20])
-def test_solve_finds_the_radar_reflectors(dolsbl, sensors, data_dir):
+@pytest.mark.parametrize("solver", ["bayes", "dolsbl"])
+def test_solve_finds_the_radar_reflectors(dolsbl, solver, sensors, data_dir):
     y = loadmat(data_dir / "arrays" / "radar_two_reflectors.mat")["bv_final"][:, :sensors]
     angles = np.arange(-60, 60, 0.25)
     H = np.exp(1j * np.pi * np.arange(sensors)[:, None] * np.sin(np.radians(angles)))
     np.savez("radar.npz", y=y, H=H)
-    assert dolsbl("solve radar.npz:y radar.npz:H -o r.npz --solver dolsbl")[0] == 0
+    assert dolsbl("solve radar.npz:y radar.npz:H -o r.npz --solver", solver)[0] == 0
     x = np.abs(np.load("r.npz")["x"][:, 0])
     peaks = 1 + np.flatnonzero((x[1:-1] > x[:-2]) & (x[1:-1] >= x[2:]))
     assert sorted(angles[peaks[np.argsort(x[peaks])[-2:]]]) == pytest.approx([0, 7], abs=0.5)

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
+from torch_dolsbl import __version__
+
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 ENV = {**os.environ, "PYTHONPATH": str(ROOT)}
 ENDLESS = "solve y.npy H.npy -o r.npz --tol 0 --max-iter 10000000"
@@ -29,6 +31,22 @@ def _problem(tmp_path, monkeypatch):
     H = np.random.default_rng(0).normal(size=(10, 20))
     np.save("H", H)
     np.save("y", H[:, 3] + 0.01 * H[::-1, 0])
+
+
+@pytest.mark.parametrize(
+    ("line", "status", "text"),
+    [
+        ("--version", 0, f"{__version__}\nback end: "),
+        ("solve y.npy H.npy -o r.npz --plto a.png", 2, "did you mean --plot?"),
+        *((f"{name} --help", 0, "examples:") for name in ("", "solve", "doa", "train")),
+    ],
+)
+def test_quick_answers_load_no_library_and_need_only_ascii(line, status, text):
+    barred = "sys.modules.update(dict.fromkeys(['numpy', 'torch', 'lightning', 'tqdm']))"
+    env = {**ENV, "PYTHONIOENCODING": "ascii"}
+    done = subprocess.run(command(line, barred), env=env, capture_output=True, text=True)
+    assert done.returncode == status
+    assert text in done.stdout + done.stderr
 
 
 def test_messages_survive_a_windows_code_page():
