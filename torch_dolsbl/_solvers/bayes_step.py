@@ -20,6 +20,8 @@ LEARN_FROM = 2
 
 _MOST_SNAPSHOTS = 5.0
 """The other rows' errors are not known well enough for more snapshots to sharpen a likelihood."""
+_LONG = 1 << 14
+"""From this many rows on, the levels are weighed in single precision."""
 _MESSAGE_STRIDE = 0.83
 """Of the messages to θ, over that of the moments."""
 
@@ -55,7 +57,8 @@ def _weigh_levels(
     seen: Tensor, state: Belief, outset: Tensor, directions: Directions
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The rows' probabilities of the levels, the transitions' counts, and the next ends."""
-    T, ends, first = state.transitions, _each(state.level_ends, directions), directions[0]
+    T, ends = state.transitions.to(seen), _each(state.level_ends.to(seen), directions)
+    outset, first = outset.to(seen), directions[0]
     along = levels.passes(seen, T[:, 0], ends[0], outset, first)
     if len(directions) == 1:
         return along.weights, along.counts.unsqueeze(1), along.ends
@@ -81,21 +84,25 @@ def _average(
 
     typical = 1 / row.v.reciprocal().mean(-1, keepdim=True)
     g = levels.ladder(typical, (energy - row.v).amax(-1, keepdim=True).clamp_min(0))
-    cost, precision = sites.surprise(g, lines.fold(stacked, 1.0))
-    seen = levels.likelihood(cost * (numbers / -2 * lines.fold(torch.ones_like(energy[:1]))))
+    # On long chains the arrays over the levels take most of the time and the memory.
+    dtype = torch.float32 if energy.shape[-1] >= _LONG else energy.dtype
+    shown, g = levels.visible(g, typical, numbers).to(dtype), g.to(dtype)
+    cost, precision = sites.surprise(g, lines.fold(stacked.to(dtype), 1.0))
+    sharpness = numbers.to(dtype) / -2 * lines.fold(g.new_ones(energy.shape[-1]))
+    seen = levels.likelihood(cost * sharpness)
     del cost
     weights, counts, level_ends = _weigh_levels(seen, state, outset, directions)
 
-    sums = lines.unfold(sites.level_sums(g, weights, precision))
+    sums = lines.unfold(sites.level_sums(g, weights, precision)).to(energy)
     found = sites.moments(row.r, eta, stacked, sums)
-    means = torch.cat([g, levels.visible(g, typical, numbers)], -1).mT @ weights
+    means = lines.unfold(torch.cat([g, shown], -1).mT @ weights).to(energy)
     state = state._replace(
-        level_ends=level_ends,
+        level_ends=level_ends.to(energy),
         amplitude_ends=amplitude_ends,
-        rows=torch.cat([found.variance, lines.unfold(means)], 1),
+        rows=torch.cat([found.variance, means], 1),
         claimed=found.variance.sum(-1, keepdim=True) + typical,
     )
-    return _Averaged(state, found, energy, counts)
+    return _Averaged(state, found, energy, counts.to(energy))
 
 
 def _learn_prior(
