@@ -5,8 +5,10 @@ Every ratio is taken within this run, through the public call with its checks.
 
 from .timing import fastest, print_table  # isort: skip
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
+import numpy as np
 import torch
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, UnrolledDoLSBL
@@ -37,6 +39,21 @@ def together(solver, trials, threads=1):
     return len(trials.y), job
 
 
+def products(threads):
+    """What the machine itself gains from threads: separate real products that fit the cache."""
+    a = np.ones((192, 192), np.float32)
+
+    def job():
+        with ThreadPoolExecutor(threads) as pool:
+            list(
+                pool.map(
+                    lambda _: sum((a @ a)[0, 0] for _ in range(800 // threads)), range(threads)
+                )
+            )
+
+    return 1, job
+
+
 def measure(native):
     """Seconds for one problem, by (solver, way of calling, back end)."""
     shared, own = block_sparse(256, seed=11), block_sparse(256, seed=12, shared_H=False)
@@ -45,6 +62,8 @@ def measure(native):
         "Algorithm 1": each(lambda y: algorithm_1(y, H), ys[:6]),
         "SBL by row": each(lambda y: mackay_sbl(y, H, noise_var, each=True), ys[:16]),
         "SBL in norm": each(lambda y: mackay_sbl(y, H, noise_var), ys[:32]),
+        "GEMM": products(1),
+        "GEMM, two threads": products(2),
     }
 
     def add(name, solver, backend, ways=(ONE, BATCH)):
@@ -69,6 +88,7 @@ def main():
     torch.set_num_threads(1)
     print(f"back end: {describe()}\n")
     times = measure(native=describe().startswith("native"))
+    machine = times.pop("GEMM") / times.pop("GEMM, two threads")
     references = {name: times.pop(name) for name in ("Algorithm 1", "SBL by row", "SBL in norm")}
 
     def against(seconds):
@@ -85,7 +105,8 @@ def main():
 
     fixed, bayes = list(SOLVERS)[:2]
     best = "native" if (fixed, ONE, "native") in times else "torch"
-    print(f"\ntwo threads: {times[fixed, BATCH, best] / times[fixed, THREADS, best]:.2f}× one")
+    gain = times[fixed, BATCH, best] / times[fixed, THREADS, best]
+    print(f"\ntwo threads: {gain:.2f}× one, where two independent GEMMs reach {machine:.2f}×")
     for way in ONE, BATCH:
         ratio = times[bayes, way, best] / times[fixed, way, best]
         print(f"{bayes}, {way}: {ratio:.2f}× the time of {fixed}")

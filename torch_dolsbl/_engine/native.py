@@ -87,7 +87,7 @@ def choose(
     """The kernel if ``solver.backend`` allows it and it serves, or None for the torch path."""
     if solver.backend == "torch":
         return None
-    obstacle = _obstacle(solver, method, needs, batch, options)
+    obstacle = _obstacle(solver, method, batch, options)
     found = library.load() if obstacle is None else library.Missing(obstacle, broken=False)
     if isinstance(found, library.Missing):
         if solver.backend == "native":
@@ -101,15 +101,17 @@ def choose(
     assert method is not None
     return (
         Kernel(found, method, needs)
-        if solver.backend == "native" or _size(batch, needs) <= most
+        if solver.backend == "native" or _size(batch, method) <= most
         else None
     )
 
 
-def _size(batch: Batch, needs: Needs) -> int:
+def _size(batch: Batch, method: Method) -> int:
     y, (M, N) = batch.y, batch.H.shape[-2:]
-    M = min(M, N) if needs.white_noise else M  # only then can rows be rotated away
-    return M * max(M, N) * max(M, y.shape[-1]) * y.element_size() * (2 if y.is_complex() else 1)
+    L = y.shape[-1]
+    if method.number == call.BAYES:  # it keeps all rows, and finds Y's principal directions
+        N = max(M, N, 8 * min(M, L) ** 2 // max(M, L))
+    return min(M, N) * N * max(min(M, N), L) * y.element_size() * (2 if y.is_complex() else 1)
 
 
 @functools.cache
@@ -118,7 +120,7 @@ def _warn_once(message: str) -> None:
 
 
 def _obstacle(
-    solver: nn.Module, method: Method | None, needs: Needs, batch: Batch, options: Tensor
+    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor
 ) -> str | None:
     """Why the kernel cannot take this call, if it cannot."""
     y, H = batch.y, batch.H
@@ -137,7 +139,7 @@ def _obstacle(
         return "the kernel does not pool the frequencies of a wideband problem"
     if differentiated(inputs):
         return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
-    if _size(batch, needs) > _SERVES_UP_TO:
+    if _size(batch, method) > _SERVES_UP_TO:
         return (
             f"H of shape {tuple(H.shape[-2:])} with L = {y.shape[-1]} is too large for the kernel"
         )
