@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import small
 
-from torch_dolsbl import DoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL
 from torch_dolsbl._backends.native import library
 from torch_dolsbl._problems.synthetic import block_sparse, extended_sources, normal
 
@@ -96,6 +96,22 @@ def test_dolsbl_at_odd_sizes_and_layouts(seed, on_each_instruction_set):
         assert_same(found, wanted, 1e-7 if seed % 2 else 3e-3)
 
 
+@pytest.mark.parametrize("seed", range(120))
+def test_bayes_at_odd_sizes_and_layouts(seed, on_each_instruction_set):
+    rng = np.random.default_rng(seed)
+    inputs, options, _ = drawn(rng, DTYPES[seed % 4])
+    N = inputs[1].shape[-1]
+    if rng.random() < 0.4:
+        rows = int(rng.choice([n for n in range(1, N + 1) if N % n == 0]))
+        options["grid"] = rows, N // rows
+    wanted = BayesDoLSBL(backend="torch", **options).explain(*inputs)
+    solver, tolerance = BayesDoLSBL(backend="native", **options), 1e-7 if seed % 2 else 3e-3
+    for found in on_each_instruction_set(lambda: solver.explain(*inputs)):
+        assert_same(found.result, wanted.result, tolerance)
+        assert (found.p_active - wanted.p_active).abs().max() < 10 * tolerance
+        assert (found.sensor_noise / wanted.sensor_noise - 1).abs().max() < 10 * tolerance
+
+
 def awkward(kind):
     y, H = small(5)[:2]
     if kind == "ill-conditioned":
@@ -112,6 +128,11 @@ def awkward(kind):
         y, H = small(5, runs=[9, 8])[:2]
     if kind == "collapsing":
         y, H = small(12, size=(6, 40, 1), runs=[4, 2], real=True, snr_db=50)[:2]
+    if kind in ("alike snapshots", "equal snapshots"):
+        # So crowded that BayesDoLSBL tries some twice.
+        _, H, x = small(8, size=(14, 50, 4), runs=[1] * 9, real=True)[:3]
+        y = H @ (x[..., :1] + 0.1 * x) + 1e-4 * torch.randn(8, 14, 4)
+        y = y if kind == "alike snapshots" else y[..., [0, 0, 0]]
     if kind == "zeros":
         y[1], H[:, 4] = 0, 0
     if kind == "steering":
@@ -124,15 +145,16 @@ def awkward(kind):
 AWKWARD = [
     *("ill-conditioned", "repeated and zero rows", "one singular H among others", "noise alone"),
     *("crowded", "collapsing", "zeros", "steering", "wide", "huge"),
+    *("alike snapshots", "equal snapshots"),
 ]
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
-@pytest.mark.parametrize("solver", [DoLSBL])
+@pytest.mark.parametrize("solver", [DoLSBL, BayesDoLSBL])
 def test_awkward_problems(solver, kind, on_each_instruction_set):
     y, H = awkward(kind)
-    wanted = solver(max_iter=25, backend="torch")(y, H)
-    for found in on_each_instruction_set(lambda: solver(max_iter=25, backend="native")(y, H)):
+    wanted = solver(max_iter=40, backend="torch")(y, H)
+    for found in on_each_instruction_set(lambda: solver(max_iter=40, backend="native")(y, H)):
         assert_same(found, wanted, 1e-6)
 
 
@@ -148,7 +170,7 @@ def test_dolsbl_sees_the_same_failures(kind, options):
 
 
 @pytest.mark.parametrize("snr_db", [5, 20, 60])
-@pytest.mark.parametrize("solver", [DoLSBL])
+@pytest.mark.parametrize("solver", [DoLSBL, BayesDoLSBL])
 def test_single_precision_is_as_accurate(solver, snr_db):
     y, H, x = block_sparse(8, seed=snr_db, snr_db=snr_db)[:3]
     wanted = (solver(backend="torch")(y, H).x - x).norm()

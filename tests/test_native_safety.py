@@ -11,7 +11,7 @@ import torch
 from helpers import small
 from torch.utils.data import DataLoader
 
-from torch_dolsbl import DoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL
 from torch_dolsbl._backends.native import build, call, describe, library
 from torch_dolsbl._engine import native, progress
 
@@ -19,7 +19,7 @@ pytestmark = [
     pytest.mark.skipif(not library.usable(), reason="the native kernel is not built"),
     pytest.mark.filterwarnings("ignore::torch_dolsbl.ConvergenceWarning"),
 ]
-each_solver = pytest.mark.parametrize("solver", [DoLSBL])
+each_solver = pytest.mark.parametrize("solver", [DoLSBL, BayesDoLSBL])
 
 
 @pytest.fixture

@@ -99,11 +99,9 @@ def choose(
     if 2 * batch.size <= torch.get_num_threads():
         most = min(most, _FASTER_THAN_THREADS_UP_TO)
     assert method is not None
-    return (
-        Kernel(found, method, needs)
-        if solver.backend == "native" or _size(batch, method) <= most
-        else None
-    )
+    if solver.backend == "auto" and _size(batch, method) > most:
+        return None
+    return Kernel(found, method, needs)
 
 
 def _size(batch: Batch, method: Method) -> int:
@@ -140,7 +138,5 @@ def _obstacle(
     if differentiated(inputs):
         return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
     if _size(batch, method) > _SERVES_UP_TO:
-        return (
-            f"H of shape {tuple(H.shape[-2:])} with L = {y.shape[-1]} is too large for the kernel"
-        )
+        return f"y of shape {tuple(y.shape)} with N = {H.shape[-1]} is too large for the kernel"
     return None

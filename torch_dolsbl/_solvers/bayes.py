@@ -6,6 +6,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from .._backends.native.call import BAYES, Method
 from .._engine import checks, progress
 from .._engine.batch import Batch
 from .._engine.checks import Array, Dictionary, Scalars
@@ -15,6 +16,7 @@ from .._engine.problem import Needs, Problem
 from .._engine.result import Result
 from .._engine.solver import Solver
 from .._math import snapshots
+from .._math.differences import Differences
 from .._math.levels import LEVELS
 from .._math.linalg import matrix_energy
 from .._math.lines import Lines
@@ -105,6 +107,9 @@ class BayesDoLSBL(Solver[Belief]):
 
     def _footprint(self, batch: Batch) -> int:
         return super()._footprint(batch) + 6 * LEVELS * batch.H.shape[-1]
+
+    def _native(self) -> Method:
+        return Method(BAYES, self.max_iter, self.tol, Differences(self.grid))
 
     def _directions(self, problem: Problem) -> tuple[Lines, ...]:
         return Lines.of(problem.model.shape[1], self.grid)

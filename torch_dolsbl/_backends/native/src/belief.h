@@ -1,4 +1,4 @@
-// The iterate of BayesDoLSBL: `Belief` of `_solvers/bayes_step.py`. Rows of X are held conjugated.
+// The iterate of BayesDoLSBL: `Belief` of `_solvers/bayes_state.py`. Rows of X are held conjugated.
 #pragma once
 
 #include "sensors.h"
@@ -22,7 +22,7 @@ template <class T, bool C>
 struct Chain {
     Transitions<T> transitions;
     Number<T, C> correlation = {};
-    bool may_correlate = false;
+    bool coherent = false;  // whether neighbouring columns are nearly parallel
     Planes<T> level_ends;
     Gaussians<T, C> amplitude_ends[2];
 
@@ -43,16 +43,18 @@ struct Belief {
     Matrix<T, C> mean, U;
     T* lam;       // each sensor's noise, under the snapshots' weights
     T level = 0;  // the noise that most sensors share
+    T* may_fail;  // 1 for the sensors that can be found bad
     Sensors<T> sensors;
 
     Chain<T, C>* chains;
-    Planes<T> across;  // what a grid's columns tell its rows
     Gaussians<T, C> messages;
 
     Finding<T, C> last, average;
     Matrix<T, C> moved;  // the last change of x
-    T stride = 0, error = 0;
-    bool average_is_steadier = false;
+    T claimed = 0,
+      stride = 0;           // the squared error that the variances claim, and how far a step goes
+    bool circling = false;  // whether the running mean is steadier than the iterate
+    T first_doubt = 0;      // during a second try, the `doubt` of the first
 
     Belief(Arena& arena, const Call& call)
         : problem(arena, call),
@@ -62,14 +64,16 @@ struct Belief {
           mean(arena, problem.cols, room),
           U(arena, problem.cols, room),
           lam(arena.array<T>(round_up(call.M, lanes<T>))),
+          may_fail(arena.array<T>(round_up(call.M, lanes<T>))),
           sensors(arena, call.M),
           chains(arena.objects<Chain<T, C>>(Lines<T>::directions(call), problem.cols,
                                             Lines<T>::room(call))),
-          across(arena, call.grid_rows > 1 ? level_count : 0, room),
           messages(arena, problem.cols, room),
           last(arena, problem.cols, room),
           average(arena, problem.cols, room),
           moved(arena, problem.cols, room) {}
+
+    const Finding<T, C>& found() const { return circling ? average : last; }
 };
 
 }  // namespace dolsbl

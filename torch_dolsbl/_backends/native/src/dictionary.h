@@ -105,6 +105,14 @@ public:
         return total / T(std::max<Index>(1, N - lag));
     }
 
+    // The largest |h|² in row m.
+    T peak(Index m) const {
+        Vec<T> most = {};
+        for (Index n = 0; n < N; n += lanes<T>)
+            most = at_least(abs2(Number<Vec<T>, C>{re(m, n), im(m, n)}), most);
+        return largest(most);
+    }
+
     // The upper triangle of H diag(γ) Hᴴ, in `padded(M)` rows.
     NOINLINE void covariance(Matrix<T, C> sigma, const T* gamma, CovarianceScratch<T>& room) const {
         // With P = BΓAᵀ, the real part is (A + B)Γ(A + B)ᵀ − P − Pᵀ and the imaginary part P − Pᵀ.

@@ -23,6 +23,13 @@ void ladder(T* g, T typical, T strongest) {
     }
 }
 
+// From 0 to 1, how far rows of so many real `numbers` tell a level from zero.
+template <class T>
+T visible(T g, T typical, T numbers) {
+    const T ratio = at_most(g / typical, T(1e3)), height = ratio * ratio * (T(0.5) + numbers / 10);
+    return 1 - 1 / (1 + height * height);
+}
+
 // The probability of a level just before a line starts.
 template <class T>
 T outset(T density, int level) {
@@ -41,7 +48,7 @@ struct Transitions {
         const T on = off * density / (1 - density);
         T near[level_count], far[level_count];
         for (int k = 0; k < level_count; ++k) {
-            near[k] = std::exp(T(-2.2) * T(k)), far[k] = std::exp(T(-0.6) * T(k));
+            near[k] = std::exp(T(-3.2) * T(k)), far[k] = std::exp(T(-0.6) * T(k));
             of[0][k] = k ? on / (level_count - 1) : 1 - on;
         }
         for (int i = 1; i < level_count; ++i) {
@@ -53,20 +60,21 @@ struct Transitions {
             for (int j = 1; j < level_count; ++j) {
                 const int distance = std::abs(i - j);
                 of[i][j] =
-                    (1 - off) * lerp(near[distance] / all_near, far[distance] / all_far, T(0.03));
+                    (1 - off) * lerp(near[distance] / all_near, far[distance] / all_far, T(0.01));
             }
         }
     }
 
-    // Moves by `pace` towards what the counts suggest.
+    // Moves by `pace` towards what the counts suggest. All levels share what they see of blocks'
+    // ends.
     void learn(const Transitions& counts, const Transitions& first, T pace) {
-        constexpr T pool = 2, prior_count = 2;
+        constexpr T prior_count = 2;
         T ended = 0, active = 0;
         for (int i = 1; i < level_count; ++i) {
             ended += counts.of[i][0];
             for (int j = 0; j < level_count; ++j) active += counts.of[i][j];
         }
-        const T seen_off = (ended + pool * off) / (active + pool);
+        const T seen_off = (ended + prior_count * off) / (active + prior_count);
         for (int i = 0; i < level_count; ++i) {
             T row[level_count], total = 0;
             for (int j = 0; j < level_count; ++j) {
@@ -86,12 +94,15 @@ class Passes {
     using Levels = Vec<T>[level_count];
 
 public:
+    T mean_context[level_count] = {};  // of the last run, over the rows and the segments' padding
+
     // `ends` holds the messages that enter the segments, forward ones first. Gives each row's
-    // `context`: the probabilities of its levels but for its own likelihood, up to a factor.
+    // `context`: the probabilities of its levels but for its own likelihood.
     NOINLINE void run(const Lines<T>& lines, const Planes<T>& seen, const Transitions<T>& moves,
                       const Planes<T>& ends, T density, const Planes<T>& context,
                       Transitions<T>& counts) {
         for (Levels& row : counts_) std::fill_n(row, level_count, Vec<T>{});
+        Levels totals = {};
         for (Index first = 0; first < lines.segments; first += lanes<T>) {
             Levels forward, backward;
             for (int k = 0; k < level_count; ++k) {
@@ -101,6 +112,11 @@ public:
             }
             lines.fold(linked_, 1, lines.linked(), first, 0);
             walk(lines.steps, moves, forward, backward);
+            for (Index t = 0; t < lines.steps; ++t) {
+                normalize(context_[t]);
+                UNROLL for (int k = 0; k < level_count; ++k) totals[k] +=
+                    head(context_[t][k], lines.count * lines.pieces - first);
+            }
             for (int k = 0; k < level_count; ++k) {
                 lines.template unfold<false>(context[k], context_[0] + k, level_count, first);
                 store(ends[k] + first, forward[k]),
@@ -108,6 +124,7 @@ public:
             }
         }
         for (int i = 0; i < level_count; ++i) {
+            mean_context[i] = sum(totals[i]) / T(lines.places());
             lines.hand_on(ends[i], ends[level_count + i], outset(density, i), 1);
             for (int j = 0; j < level_count; ++j)
                 counts.of[i][j] = moves.of[i][j] * sum(counts_[i][j]);
@@ -165,38 +182,31 @@ private:
     }
 };
 
-// Each row's probabilities of the levels, mixed with the share `keep` of what `out` holds.
-template <class T>
-void add_weights(const Planes<T>& out, T keep, const Planes<T>& context, const Planes<T>& seen,
-                 Index N) {
+// Each row's probabilities of the levels, from its likelihood and from `context(level, n)`.
+template <class T, class Context>
+void set_weights(const Planes<T>& out, const Planes<T>& seen, Index N, Context context) {
     for (Index n = 0; n < N; n += lanes<T>) {
         Vec<T> joint[level_count], total = {};
-        UNROLL for (int k = 0; k < level_count; ++k) total += joint[k] =
-            load(context[k] + n) * load(seen[k] + n);
-        total = (1 - keep) / total;
-        UNROLL for (int k = 0; k < level_count; ++k) {
-            store(out[k] + n,
-                  keep > 0 ? keep * load(out[k] + n) + joint[k] * total : joint[k] * total);
-        }
+        for (int k = 0; k < level_count; ++k) total += joint[k] = context(k, n) * load(seen[k] + n);
+        total = 1 / total;
+        for (int k = 0; k < level_count; ++k) store(out[k] + n, joint[k] * total);
     }
 }
 
-// What one direction of a grid tells the other of each cell, beyond what all cells share.
+// The same for a grid's cells, whose row and column are independent witnesses. `out` holds the
+// contexts along the rows, and `mean_along` is their mean over that many `places`.
 template <class T>
-void crossing(const Planes<T>& out, const Planes<T>& context, Index N) {
-    Vec<T> means[level_count] = {};
-    for (Index n = 0; n < N; n += lanes<T>) {
-        Vec<T> total = {};
-        for (int k = 0; k < level_count; ++k) total += load(context[k] + n);
-        for (int k = 0; k < level_count; ++k) {
-            const Vec<T> share = head(load(context[k] + n) / total, N - n);
-            store(out[k] + n, share), means[k] += share;
-        }
-    }
+void cross(const Planes<T>& out, const Planes<T>& down, const Planes<T>& seen, Index N,
+           const T* mean_along, Index places) {
+    T factor[level_count];
     for (int k = 0; k < level_count; ++k) {
-        const T factor = T(N) / sum(means[k]);
-        for (Index n = 0; n < N; n += lanes<T>) store(out[k] + n, load(out[k] + n) * factor);
+        Vec<T> total = {};
+        for (Index n = 0; n < N; n += lanes<T>) total += head(load(down[k] + n), N - n);
+        factor[k] = 1 / (mean_along[k] + (sum(total) + T(places - N) / level_count) / T(places));
     }
+    set_weights(out, seen, N, [&](int k, Index n) {
+        return load(out[k] + n) * load(down[k] + n) * factor[k] + never<T> * never<T>;
+    });
 }
 
 }  // namespace dolsbl

@@ -56,6 +56,9 @@ public:
         }
     }
 
+    // The rows, and the padding of the lines' last segments.
+    Index places() const { return count * pieces * steps; }
+
     // 1 for each row that has one before it in its line, and otherwise 0.
     T* linked() const { return linked_; }
 

@@ -194,6 +194,10 @@ private:
         if (!method.conclude(s, tested && change <= tol, prepared_->H, work)) {
             job_.status |= noteworthy;
         }
+        if (method.again(s)) {
+            s.k = 0;
+            return true;
+        }
         ++job_.finished;
         return false;
     }

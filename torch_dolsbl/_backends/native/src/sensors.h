@@ -37,7 +37,7 @@ struct Sensors {
         const Vec<T> own = load(share + m), one = splat(T(1));
         const Vec<T> usual = level + scale * load(lam + m) * at_least(1 / own - 1, Vec<T>{});
         const Vec<T> ratio = at_least(load(residual + m) / (own * own * usual), one);
-        const Vec<T> good = 1 / (1 + exp(count / 2 * (ratio - 1 - log(ratio)) - T(4.8)));
+        const Vec<T> good = 1 / (1 + exp(count / 2 * (ratio - 1 - log(ratio)) - 6));
         return level + usual * ((1 - good) * (ratio - 1) / (1 + good * (ratio - 1)));
     }
 };

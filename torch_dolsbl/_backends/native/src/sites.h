@@ -16,7 +16,7 @@ public:
     // What the data and the other rows say of a row: r = x + noise of variance v.
     Matrix<T, C> r;
     T *v, *energy;
-    T scale = 1;  // what v and γ were multiplied by, to fit the residual that is really left
+    T scale = 1;  // what v and γ were multiplied by, where more residual is left than they explain
     T typical = 1, strongest = 0;  // of v, and of the energy beyond it
 
     Gaussians<T, C> predicted;  // θ given the other rows
@@ -100,12 +100,8 @@ public:
     // Averages over the levels. Each level's means of x and θ are linear in (r − √g η)/(gκ + v).
     // Gives the sum of the variances.
     NOINLINE T moments(T numbers) {
-        // A level below the cavities' variance cannot be told from zero.
-        T visible[level_count];
-        for (int k = 0; k < level_count; ++k) {
-            const T height = at_most(g[k] * std::sqrt(numbers / 2) / typical, T(1e3));
-            visible[k] = 1 - 1 / (1 + height * height * height * height);
-        }
+        T shows[level_count];
+        for (int k = 0; k < level_count; ++k) shows[k] = visible(g[k], typical, numbers);
         Vec<T> total = {};
         for (Index n = 0; n < N; n += lanes<T>) {
             const Vec<T> kappa = 1 / load(predicted.precision + n), own = load(v + n);
@@ -115,7 +111,7 @@ public:
                 const Vec<T> term = w * precision * precision;
                 m[0] += term, m[1] += term * root_[k], m[2] += term * g[k];
                 m[3] += term * (g[k] * root_[k]), m[4] += term * (g[k] * g[k]);
-                level += w * g[k], active += w * visible[k];
+                level += w * g[k], active += w * shows[k];
             }
             const Vec<T> plain = kappa * m[2] + own * m[0], root = kappa * m[3] + own * m[1];
             const Vec<T> full = kappa * m[4] + own * m[2];
