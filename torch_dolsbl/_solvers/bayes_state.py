@@ -43,9 +43,9 @@ class Belief(NamedTuple):
     """(B, D, LEVELS, LEVELS)."""
     level_ends: Tensor
 
-    coherent: Tensor
+    overlap: Tensor
     correlation: Tensor
-    """Whether neighbouring columns are nearly parallel, and the amplitudes' c: (B, D, 1)."""
+    """The mean |hₙᴴhₙ₊₁|² of neighbouring columns, and the amplitudes' c: (B, D, 1)."""
     messages: Tensor
     amplitude_ends: Tensor
 
@@ -106,7 +106,7 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
         first_transitions=first,
         transitions=first,
         level_ends=torch.stack([outset, torch.ones_like(outset)]).expand(B, -1, -1, segments),
-        coherent=(overlap > amplitudes.COHERENT).unsqueeze(-1),
+        overlap=overlap.unsqueeze(-1),
         correlation=x.new_zeros(B, D, 1),
         messages=messages,
         amplitude_ends=amplitudes.unit(messages).unsqueeze(-1).expand(B, 2, -1, segments),

@@ -114,14 +114,17 @@ def _learn_prior(
         messages = state.messages + (_MESSAGE_STRIDE * stride) * (messages - state.messages)
     if k < LEARN_FROM:
         return state._replace(messages=messages)
-    weight, numbers = state.weight.unsqueeze(-1), state.parts * state.count.unsqueeze(-1)
-    cavities = row.r, new.energy, row.v, state.rows[:, 1:2], weight, numbers
-    c = torch.cat([amplitudes.correlation(*cavities, lines) for lines in directions], 1)
+    # Overlapping columns share some of their errors, and more snapshots do not average that out.
+    numbers = 1 / (1 / (state.parts * state.count.unsqueeze(-1)) + 2 * state.overlap)
+    cavities = row.r, new.energy, row.v, state.rows[:, 1:2], state.weight.unsqueeze(-1)
+    each = zip(numbers.split(1, 1), directions, strict=True)
+    c = torch.cat([amplitudes.correlation(*cavities, *given) for given in each], 1)
+    c = c * (state.overlap <= amplitudes.COHERENT)
     T = levels.learned(new.counts, state.first_transitions)
     return state._replace(
         messages=messages,
         transitions=torch.lerp(state.transitions, T, pace.unsqueeze(-1)),
-        correlation=state.correlation + pace * (c * ~state.coherent - state.correlation),
+        correlation=state.correlation + pace * (c - state.correlation),
     )
 
 
@@ -183,7 +186,7 @@ def step(
     level, excess = _learn_noise(problem, old, posterior, row.scale[:, 0], pace[:, 0])
     unresolved = (gamma * (row.v / (row.v + gamma)) ** 2).sum(-1) / M
     # Nearly parallel columns spread the snapshots' powers as fewer rows would.
-    sources = M * torch.where(old.coherent.any(1), fitted / 2, fitted)
+    sources = M * torch.where(old.overlap.amax(1) > amplitudes.COHERENT, fitted / 2, fitted)
     weighing = snapshots.weigh(old.power, level, unresolved, sources, M, L)
     state = _learn_prior(k, new, row, stride, directions)._replace(
         gamma=gamma.squeeze(1),

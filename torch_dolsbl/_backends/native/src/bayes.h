@@ -39,8 +39,7 @@ public:
     void start(Slot& s, const Dictionary<T, C>& H) const {
         s.snapshots.find(s.problem.Y);
         for (Index m = 0; m < M; ++m) s.may_fail[m] = H.peak(m) < T(0.6);
-        for (Index d = 0; d < directions_; ++d)
-            s.chains[d].coherent = H.overlap(lines_[d].lag) > T(0.15);
+        for (Index d = 0; d < directions_; ++d) s.chains[d].overlap = H.overlap(lines_[d].lag);
         s.first_doubt = 0;
         reset(s, s.problem.lam);
     }
@@ -115,15 +114,17 @@ public:
         for (Index d = 0; d < directions_ && s.k >= learn_from; ++d) {
             Chain<T, C>& chain = s.chains[d];
             chain.transitions.learn(counts_[d], first_, pace);
-            if (chain.coherent) continue;
+            if (chain.coherent()) continue;
+            // More snapshots do not average out the errors that overlapping columns share.
+            const T independent = 1 / (1 / count + 2 * chain.overlap);
             const Number<T, C> c = correlation(sites_.r, sites_.energy, sites_.v, sites_.power,
-                                               weight, held_, count, lines_[d]);
+                                               weight, held_, independent, lines_[d]);
             chain.correlation = lerp(chain.correlation, c, pace);
         }
 
         const T old_level = s.level;
         // Nearly parallel columns spread the snapshots' powers as fewer rows would.
-        const bool coherent = s.chains[0].coherent || s.chains[directions_ - 1].coherent;
+        const bool coherent = s.chains[0].coherent() || s.chains[directions_ - 1].coherent();
         learn_noise(s, pace, unresolved / T(M), T(M) * (coherent ? fitted / 2 : fitted));
         ask(s);
 
@@ -224,7 +225,7 @@ private:
         for (Index d = 0; d < directions_; ++d) {
             const Chain<T, C>& chain = s.chains[d];
             // Without a correlation the rows tell each other nothing. The first is learned later.
-            if (s.k <= learn_from || chain.coherent) continue;
+            if (s.k <= learn_from || chain.coherent()) continue;
             smooth(sites_.predicted, s.messages, held_, chain.correlation, chain.amplitude_ends,
                    lines_[d]);
         }

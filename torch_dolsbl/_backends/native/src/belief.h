@@ -22,13 +22,16 @@ template <class T, bool C>
 struct Chain {
     Transitions<T> transitions;
     Number<T, C> correlation = {};
-    bool coherent = false;  // whether neighbouring columns are nearly parallel
+    T overlap = 0;  // the mean |hₙᴴhₙ₊₁|² of neighbouring columns
     Planes<T> level_ends;
     Gaussians<T, C> amplitude_ends[2];
 
     Chain(Arena& arena, Index snapshots, Index segments)
         : level_ends(arena, 2 * level_count, segments),
           amplitude_ends{{arena, snapshots, segments}, {arena, snapshots, segments}} {}
+
+    // Nearly parallel columns share their errors, which would pass for correlation.
+    bool coherent() const { return overlap > T(0.15); }
 };
 
 template <class T, bool C>
