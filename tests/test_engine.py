@@ -285,3 +285,11 @@ def test_a_trace_is_right_or_refused(solver):
         traced(y[..., :2], H)
     with pytest.raises(RuntimeError, match="freeze the number of iterations"):
         torch.jit.trace(lambda y: DoLSBL()(y, H).x, y)
+
+
+def test_the_gradient_follows_a_start_that_depends_on_y():
+    y, H = small(1, size=(6, 10, 40), real=True, snr_db=-10)[:2]
+    solver, h = DoLSBL(max_iter=4, tol=0, backend="torch"), 1e-6 * torch.randn_like(y)
+    slope = torch.autograd.grad(solver(y.requires_grad_(), H).noise_var, y)[0]
+    difference = solver(y + h, H).noise_var - solver(y - h, H).noise_var
+    assert (slope * h).sum().item() == pytest.approx(difference.item() / 2, rel=1e-4)

@@ -59,7 +59,7 @@ def white_share(Yh: Tensor) -> Tensor:
 
     At most M rows with the share p make tr(C²)/M about 1 + p² or more, for Y's covariance C.
     """
-    (L, M), Yh = Yh.shape[-2:], Yh.detach()
+    L, M = Yh.shape[-2:]
     squares = matrix_energy(Yh @ Yh.mH if L < M else Yh.mH @ Yh) / (L * L * M)
     signal = (squares - 1 - (M - _DOUBT) / L).clamp_min(1 / L).sqrt()
     return (1 - signal).clamp_min(USUAL_NOISE)
