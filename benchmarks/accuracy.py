@@ -1,4 +1,4 @@
-"""The accuracy of the three solvers, and of ``tau="auto"`` against the best fixed setting."""
+"""The accuracy of the solvers, and of ``tau="auto"`` against the best fixed setting."""
 
 from .timing import print_table  # isort: skip
 
@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 import torch
 
-from torch_dolsbl import ConvergenceWarning, DoLSBL, UnrolledDoLSBL, doa
+from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, UnrolledDoLSBL, doa
 from torch_dolsbl._experiments.cases import CASES, accuracy
 from torch_dolsbl._experiments.recordings import ROWS, data_folder, recording
 from torch_dolsbl._problems.scores import kept, leaked, nse_db
@@ -19,7 +19,8 @@ SEED = 2026
 
 
 def solvers():
-    compared = {"default": DoLSBL(), "auto": DoLSBL("auto"), "net": UnrolledDoLSBL.pretrained()}
+    compared = {"bayes": BayesDoLSBL(), "default": DoLSBL(), "auto": DoLSBL("auto")}
+    compared["net"] = UnrolledDoLSBL.pretrained()
     header, *rows = accuracy(compared, 256, SEED)
     print_table(header, rows)
     clean = block_sparse(256, SEED, snr_db=400, double=True)

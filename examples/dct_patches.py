@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from scipy.fft import idct
 from scipy.ndimage import gaussian_filter
 
-from torch_dolsbl import DoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL
 
 SIZE, PATCH, M = 96, 16, 102
 torch.manual_seed(0)
@@ -36,15 +36,20 @@ y = sensing @ patches
 y += 0.01 * y.std() * torch.randn_like(y)
 
 images, errors = {"original": image}, {}
-for name, grid in {"chain": None, "grid": (PATCH, PATCH)}.items():
-    found = basis @ DoLSBL("auto", grid=grid)(y, sensing @ basis).x
+solvers = {
+    "DoLSBL, grid": DoLSBL("auto", grid=(PATCH, PATCH)),
+    "BayesDoLSBL, chain": BayesDoLSBL(),
+    "BayesDoLSBL, grid": BayesDoLSBL(grid=(PATCH, PATCH)),
+}
+for name, solver in solvers.items():
+    found = basis @ solver(y, sensing @ basis).x
     images[name] = found.view(n, n, PATCH, PATCH).transpose(1, 2).reshape(SIZE, SIZE)
     errors[name] = 20 * ((images[name] - image).norm() / image.norm()).log10()
     print(f"{name}: NSE {errors[name]:.1f} dB")
-assert errors["grid"] < -15
+assert errors["BayesDoLSBL, grid"] < min(-15, errors["BayesDoLSBL, chain"])
 
-figure = Figure(figsize=(7.5, 2.7), layout="constrained")
-for axes, (name, shown) in zip(figure.subplots(1, 3), images.items(), strict=True):
+figure = Figure(figsize=(10, 2.7), layout="constrained")
+for axes, (name, shown) in zip(figure.subplots(1, 4), images.items(), strict=True):
     axes.imshow(shown, cmap="gray", vmin=image.min(), vmax=image.max())
     axes.set(title=name, xticks=[], yticks=[])
 figure.savefig("dct_patches.png")

@@ -1,9 +1,11 @@
-"""Blobs and isolated cells on a 24×24 grid, with differences along one axis and along both."""
+"""Blobs and isolated cells on a 24×24 grid, with neighbours along one axis and along both."""
+
+import itertools
 
 import torch
 from matplotlib.figure import Figure
 
-from torch_dolsbl import DoLSBL
+from torch_dolsbl import BayesDoLSBL, DoLSBL
 
 SIDE, M, L, TRIALS = 24, 90, 1, 32
 torch.manual_seed(0)
@@ -20,15 +22,16 @@ y = H @ x
 y += 0.1 * y.std() * torch.randn_like(y)
 
 images, errors = {"truth": x}, {}
-for name, solver in {"chain": DoLSBL(), "grid": DoLSBL(grid=(SIDE, SIDE))}.items():
-    images[name] = solver(y, H).x
+for cls, grid in itertools.product((DoLSBL, BayesDoLSBL), (None, (SIDE, SIDE))):
+    name = f"{cls.__name__}, {'grid' if grid else 'chain'}"
+    images[name] = cls(grid=grid)(y, H).x
     nse = (images[name] - x).norm(dim=(1, 2)) / x.norm(dim=(1, 2))
     errors[name] = 20 * nse.median().log10()
     print(f"{name}: median NSE {errors[name]:.1f} dB")
-assert errors["grid"] < errors["chain"] - 2
+assert errors["BayesDoLSBL, grid"] < errors["DoLSBL, grid"] < errors["DoLSBL, chain"] - 2
 
-figure = Figure(figsize=(7.5, 2.7), layout="constrained")
-for axes, (name, image) in zip(figure.subplots(1, 3), images.items(), strict=True):
+figure = Figure(figsize=(10, 2.3), layout="constrained")
+for axes, (name, image) in zip(figure.subplots(1, 5), images.items(), strict=True):
     axes.imshow(image[0].norm(dim=-1).view(SIDE, SIDE), vmin=0, vmax=2.5)
     axes.set(title=name, xticks=[], yticks=[])
 figure.savefig("grid.png")

@@ -1,14 +1,22 @@
-"""Compressed measurements of real signals, from a folder of outside data."""
+"""Real signals under compression, and other packages' demos, from a folder of outside data."""
 
 import os
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._files import read_array, read_wav
 from .._problems.synthetic import Trials, Values, gaussian_dictionary, measure
 
 ROWS = {"guitar": 80, "ecg": 100, "camera": 100}
+PEER_DEMOS = (
+    *("pybsbl_demo", "fecg_time", "fecg_dct", "spp_chain", "spp_multi", "div_hetero", "div_homo"),
+    *("tmsbl_fig6", "tmsbl_demo", "tmsbl_identical", "tmsbl_hard", "tmsbl_clean"),
+)
+NOISELESS_DEMOS = PEER_DEMOS[-2:]
+"""Their solutions can be exact."""
 
 
 def data_folder() -> Path:
@@ -40,3 +48,12 @@ def recording(name: str, folder: Path, trials: int, seed: int) -> Trials:
     rng = np.random.default_rng(seed)
     H = gaussian_dictionary(rng, (trials, ROWS[name], 256), real=True)
     return measure(rng, H, x[..., None], x**2, 30.0, double=False)
+
+
+def peer_demo(name: str, folder: Path) -> tuple[Trials, dict[str, Tensor]]:
+    """Problems drawn as another package's demo draws them, and each package's estimates."""
+    with np.load(folder / "peers" / f"{name}.npz") as file:
+        arrays = {key: torch.tensor(file[key], dtype=torch.float64) for key in file}
+    x, noise_var = arrays["X"], float(arrays["noise_var"].mean())
+    estimates = {key[2:]: value for key, value in arrays.items() if key.startswith("x_")}
+    return Trials(arrays["Y"], arrays["H"], x, x.square().mean(-1), noise_var), estimates

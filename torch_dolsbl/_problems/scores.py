@@ -16,6 +16,12 @@ def nse_db(estimate: Tensor, truth: Tensor) -> Tensor:
     return 10 * nse(estimate, truth).log10()
 
 
+def claimed_db(estimate: Tensor, x_var: Tensor, truth: Tensor) -> Tensor:
+    """The squared error that ``x_var`` claims, over the true one: 0 is honest."""
+    error = row_energy((estimate - truth).flatten(-2))
+    return 10 * (truth.shape[-1] * x_var.sum(-1) / error).log10()
+
+
 def f1(found: Tensor, truth: Tensor) -> Tensor:
     """F1 score of each mask over the last axis."""
     return 2 * (found & truth).sum(-1) / (found.sum(-1) + truth.sum(-1))
