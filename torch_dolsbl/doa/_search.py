@@ -16,12 +16,12 @@ _NATS_PER_SOURCE = 6.0
 """Beyond what the best direction in noise gains. Noise gets past it a few times in a thousand."""
 _NATS_PER_EXTENT = 5.0
 _MOST_ADDED = 6
-_MOST_FAINT = 2
+_MOST_FAINT = 3
 """In a room, a wave may be too faint to list until the next one has joined it."""
 _BESIDE = 0.1
 """No wave is added where an extended source's beam pattern is above this share of its peak."""
 _OVER_DIFFUSE = 0.17
-"""A source has this share of the diffuse field's power, which is never quite even."""
+"""A diffuse field is never even. Sources have this share of its power together, and half each."""
 _ECHO = 0.4
 """An echo has under this share of the strongest source's power, and of all the other echoes'."""
 _REVERBERANT = 0.1
@@ -88,9 +88,12 @@ def audible(search: Search, scene: Scene, index: Tensor | slice = slice(None)) -
         return loud
     weak = power < _ECHO * strongest
     echoes = diffuse + (heard * weak).sum(-1, keepdim=True) - heard
-    bar = torch.maximum(_OVER_DIFFUSE * diffuse, _ECHO * echoes * weak)
-    # Only the echoes at a source's own frequencies count against it.
-    return loud & ((heard / strongest.clamp_min(1e-300) * (heard - bar)).sum(1) >= 0)
+    # Only what is heard at a source's own frequencies counts against it.
+    weight = heard / power.clamp_min(1e-300)
+    own, diffuse, echoes = ((weight * part).sum(1) for part in (heard, diffuse, echoes * weak))
+    over = own / diffuse.clamp_min(1e-300)
+    loud &= (own >= _ECHO * echoes) & (over >= _OVER_DIFFUSE / 2)
+    return loud & ((over * loud).clamp_max(1).norm(dim=-1, keepdim=True) >= _OVER_DIFFUSE)
 
 
 def _rows(index: Tensor) -> Tensor:

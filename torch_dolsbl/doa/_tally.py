@@ -110,6 +110,24 @@ def _peaks(sensors: Sensors, votes: Votes, share: float, most: int) -> list[Peak
     return peaks
 
 
+def _aliased(sensors: Sensors, votes: Votes, v: Tensor) -> Tensor:
+    """The votes that lie outside the beam around v, and yet sound as v does at their frequency."""
+    phase = votes.wavenumber.unsqueeze(-1) * ((votes.v - v) @ sensors.axes @ sensors.places.T)
+    alike = phase.cos().mean(-1) ** 2 + phase.sin().mean(-1) ** 2
+    return (alike > 0.5) & (phase.std(-1, correction=0) > 1.5)
+
+
+def _unaliased_peaks(sensors: Sensors, votes: Votes, share: float, most: int) -> list[Peak]:
+    """``_peaks``, with the votes for each talker's aliases taken away, from the highest down."""
+    peaks, n = _peaks(sensors, votes, share, most), 0
+    while len(sure := [peak for peak in peaks if peak.sure]) > n and len(peaks) > n + 1:
+        aliased, n = _aliased(sensors, votes, sure[n].v), n + 1
+        if votes.weight[aliased].sum() > 0.02 * sure[0].height:
+            votes = votes.where(~aliased)
+            peaks = _peaks(sensors, votes, share, most)
+    return peaks
+
+
 def is_beside(sensors: Sensors, v: Tensor, others: Tensor) -> Tensor:
     """Which of ``others`` (K, D) the tally could not tell from v."""
     return gaps(sensors, bearing(sensors, others), bearing(sensors, v).view(1))[:, 0] < 3
@@ -138,14 +156,14 @@ def _evened(votes: Votes) -> Votes:
 def talkers(sensors: Sensors, votes: Votes, count: int) -> list[Peak]:
     """The sure peaks, highest first, and then the others that a known ``count`` may need."""
     votes = _evened(votes)
-    peaks = _peaks(sensors, votes, _SHARE, count)
+    peaks = _unaliased_peaks(sensors, votes, _SHARE, count)
     found = [peak for peak in peaks if peak.sure]
     span = float(votes.seconds.max()) if len(votes.v) else 0.0
     spells = min(int(span / _SPELL_SECONDS), len(votes.v) // 100)
     if spells > 1:
         time = votes.seconds / span * spells
         parts = (votes.where((time - n / 2).abs() <= 0.5) for n in range(1, 2 * spells))
-        brief = [peak for part in parts for peak in _peaks(sensors, part, _SHARE_OF_A_SPELL, 0)]
+        brief = [p for part in parts for p in _unaliased_peaks(sensors, part, _SHARE_OF_A_SPELL, 0)]
         peaks = sorted(brief, key=lambda peak: -peak.height) + peaks
     for peak in peaks:
         if not found or not is_beside(sensors, peak.v, torch.stack([p.v for p in found])).any():

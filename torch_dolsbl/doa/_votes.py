@@ -26,7 +26,7 @@ _WHITE = 0.3
 """The sensors' own noise, and their errors, as a share of the diffuse field."""
 _ITERATIONS = 6
 _POINTS_PER_BEAM = 6
-_WIDEST_STEP = 0.14
+_WIDEST_STEP = 0.16
 _CHUNK_ENTRIES = 1 << 19
 _MOST_VOTES = 1 << 15
 _SHARP_BEAM = 1.5
@@ -37,6 +37,7 @@ class Votes(NamedTuple):
     seconds: Tensor
     v: Tensor
     """(P, D). It may lie a little outside the unit ball, so that errors average out."""
+    wavenumber: Tensor
     weight: Tensor
     energy: Tensor
     """Of the cell that came from v, and of those that thinning the votes left out."""
@@ -102,7 +103,7 @@ class Ballot:
         self._sharpness = (beams[-1] / beams).sqrt()
         self._stride = 1
         none = torch.zeros(0, dtype=torch.float64)
-        self.votes = Votes(none, self._points[:0], none, none, none.bool())
+        self.votes = Votes(none, self._points[:0], none, none, none, none.bool())
 
     def _summit(self, gamma: Tensor) -> tuple[Tensor, Tensor]:
         """The top of each patch's highest hill, between the points, and the point next to it."""
@@ -165,13 +166,14 @@ class Ballot:
         power = row_energy(y.mT).view(-1, 3, 2).sum(-1)
         offset = (power[:, 2] - power[:, 0]) / power.sum(-1).clamp_min(1e-300)
         hertz = frames.frequencies[k] + offset * frames.rate / frames.length
+        wavenumber = 2 * math.pi * hertz / self._speed
         size = max(1, _CHUNK_ENTRIES // (y.shape[1] * len(self._points)))
-        parts = map(self._solve, y.split(size), (2 * math.pi * hertz / self._speed).split(size))
+        parts = map(self._solve, y.split(size), wavenumber.split(size))
         v, weight = map(torch.cat, zip(*parts, strict=True))
         weight = weight * self._sharpness[k]
         energy = block.power[k, HISTORY + t] * weight * self._stride
         seconds = ((block.first + t - 1.5).double() * frames.hop / frames.rate).clamp_min(0)
-        both = zip(self.votes, (seconds, v, weight, energy, onset), strict=True)
+        both = zip(self.votes, (seconds, v, wavenumber, weight, energy, onset), strict=True)
         self.votes = Votes(*map(torch.cat, both))
         if len(self.votes.v) > _MOST_VOTES:
             half = Votes(*(part[::2].clone() for part in self.votes))

@@ -23,7 +23,7 @@ from ._sources import Source
 from ._stft import Average, Frames, Recording, check_band
 from ._votes import Ballot, Votes
 
-_BESIDE_TALKERS = 0.1
+_BESIDE_TALKERS = 0.25
 """A steady source is listed beside talkers if it has this share of the loudest one's power."""
 
 
@@ -121,6 +121,15 @@ class Listener(NamedTuple):
         least = near.double() @ votes.energy * self.frames.hop / self.recording.samples
         return power[-len(v) :].maximum(least), float(power[: -len(v)].sum())
 
+    def _at_most(self, sky: Sky, average: Average) -> float:
+        """A quick bound on the power of any one source: the peak of Capon's spectrum."""
+        if not len(average.level):
+            return 0.0
+        H = sky.sensors.waves(sky.v, self.field(sky.sensors, average).wavenumbers)
+        loading = 0.05 * average.level[:, None, None] * torch.eye(H.shape[1])
+        weighted = torch.linalg.inv(average.covariance + loading) @ H
+        return float(torch.linalg.vecdot(H, weighted, dim=1).real.reciprocal().sum(0).max())
+
     def _with_talkers(
         self, sky: Sky, heard: Heard, peaks: list[tally.Peak], count: int | None
     ) -> steady.Found | None:
@@ -129,7 +138,7 @@ class Listener(NamedTuple):
         v = torch.stack([peak.v for peak in peaks if peak.sure])
         power = self.powers(sensors, heard, v)[0]
         least, others = _BESIDE_TALKERS * float(power.max()), 0
-        if heard.steady.level.sum() > least:
+        if self._at_most(sky, heard.steady) > least:
             for source in self.averaged(sky, heard.steady, None, None).sources[0]:
                 angles = torch.tensor([source.angle_deg, source.elevation_deg or 0.0]).double()
                 place, own = sensors.axes @ geometry.towards(*angles), 10 ** (source.power_db / 10)
