@@ -78,7 +78,7 @@ def test_a_weak_source_is_found_in_many_snapshots():
     [
         (line(8), [85], 20, 200, 0.6),
         (line(8), [-86], 20, 200, 0.8),
-        (line(8, 0.48), [85], 20, 200, 0.6),
+        (line(8, 0.45), [89.5], 20, 200, 3),
         (np.array([0, 1, 2, 3, 7, 11]) / 2, np.linspace(-60, 60, 8), 10, 1000, 1),
         (line(8), [20], -15, 10000, 1.5),
         (line(8), [-30, 20], [10, -15], 10000, 1.5),
@@ -219,6 +219,12 @@ def test_the_callers_grid_chooses_among_aliases_and_sides():
     assert [source.angle_deg for (source,) in found] == pytest.approx([alias, 50, 130], abs=0.2)
 
 
+def test_a_known_count_is_of_the_sources_on_the_callers_grid():
+    y = snapshots(13, line(12), [-8, 30], [25, 10], (50,))
+    found = doa.locate(y, line(12), angles_deg=doa.angle_grid(0.5, -4, 60), count=1).sources
+    assert angles(found) == pytest.approx([30], abs=0.5)
+
+
 def test_the_elevation_does_not_unpack_and_is_never_lost():
     source = doa.Source(1.0, 0.0, 2.0, power_db=-3.0, elevation_deg=40.0)
     assert (tuple(source), doa.Source(*source).elevation_deg) == ((1, 0, 2, -3), None)
@@ -235,7 +241,7 @@ def test_the_elevation_does_not_unpack_and_is_never_lost():
         ({"positions": torch.ones(4, 4)}, "positions must have shape"),
         ({"positions": torch.eye(3)[2] * torch.arange(4)[:, None]}, "not level"),
         ({"count": 0}, "count must be"),
-        ({"count": 40}, "more than 4 sensors"),
+        ({"count": 4}, "at most 3"),
     ],
 )
 def test_bad_input(change, message):

@@ -80,6 +80,7 @@ def test_silence_noise_and_diffuse_fields_give_no_source(xyz):
         (SQUARE, [20], 40, (300, 3500), 0.2),
         (RING, [-130, 40], 10, (1000, 4000), 1.5),
         (RING, [20, 180], 10, (1000, 4000), 1.5),
+        (LINE, [90], 10, (1000, 4000), 4),
         (LINE, [0, 10], 30, (1000, 4000), 0.2),
     ],
 )
@@ -134,10 +135,18 @@ def test_bursts_in_a_diffuse_field(xyz, truth):
     ]
 
 
+def test_a_talker_along_an_axis_has_no_twin_from_the_top_of_the_band():
+    rng = np.random.default_rng(54)
+    sound = np.diff(syllables(rng, 2 * RATE + 2), 2)
+    audio = arriving(sound, SQUARE, -90) + 0.02 * rng.normal(size=(4, 2 * RATE))
+    with pytest.warns(doa.AliasingWarning):
+        assert_found(hear(audio, SQUARE, band=(500, 4500)).sources, [-90], 2)
+
+
 def test_a_talker_beside_a_fan_and_a_dead_microphone():
     rng = np.random.default_rng(49)
     audio = arriving(4 * syllables(rng, 3 * RATE), RING, -70)
-    audio += arriving(0.6 * rng.normal(size=3 * RATE), RING, 100)
+    audio += arriving(rng.normal(size=3 * RATE), RING, 100)
     audio[2] = 0
     with pytest.warns(doa.SensorWarning, match="sensor 2 "):
         assert_found(hear(audio + 0.1 * rng.normal(size=audio.shape), RING).sources, [-70, 100], 3)

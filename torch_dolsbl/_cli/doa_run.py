@@ -80,7 +80,7 @@ def _from_snapshots(args: Namespace, settings: dict[str, Any]) -> doa.Spectrum:
     y = y.reshape(-1, 1) if y.size == max(y.shape) else y.T if args.transpose else y
     chosen = _sensors(args.sensors, len(y))
     xyz, files = _positions(args, len(y), chosen)
-    checked_count(args.count, len(chosen))
+    checked_count(args.count, len(chosen), y.shape[1])
     sensors = Sensors.at(xyz, 1.0, narrowband=True)
     needed = bytes_needed(sensors, settings["angles_deg"], y.shape[1]) + 4 * y.nbytes
     require_memory(needed, args.limit, f"an array of {len(chosen)} sensors")

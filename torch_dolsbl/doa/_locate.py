@@ -68,9 +68,11 @@ def bytes_needed(sensors: Sensors, angles_deg: Array | None, snapshots: int, F: 
     return 16 * F * (M * (12 * N + 40 * M) + 3 * steady.solver_snapshots(snapshots, M, F) * N)
 
 
-def checked_count(count: int | None, M: int) -> int | None:
-    if count is not None and checks.count("count", count) > M * (M - 1) // 2 + 1:
-        raise ValueError(f"count is {count}, which is more than {M} sensors can tell apart")
+def checked_count(count: int | None, M: int, snapshots: float = math.inf) -> int | None:
+    """As many sources as sensors, or more, show only in a covariance."""
+    most = M * (M - 1) // 2 + 1 if snapshots >= M else M - 1
+    if count is not None and checks.count("count", count) > most:
+        raise ValueError(f"count is {count}, and {M} sensors can tell at most {most} apart here")
     return count
 
 
@@ -98,7 +100,8 @@ def _covariances(y: Tensor, size: int) -> Tensor:
     M, L = y.shape[-2:]
     parts = (part.to(torch.complex128) for part in y.reshape(-1, 1, M, L).split(size))
     R = torch.cat([part @ part.mH / L for part in parts])
-    checks.finite("the power of y", R)
+    if not R.isfinite().all():
+        raise ValueError("y is so large that its power overflows; scale it down")
     return R
 
 
@@ -113,7 +116,7 @@ def locate_named(
     """``locate``. The ``names`` are the numbers by which a warning calls the sensors."""
     y = _snapshots(y, len(xyz))
     whole = Sensors.at(xyz, 1.0, narrowband=True)
-    angles, count = checked_angles(angles_deg, whole), checked_count(count, len(xyz))
+    angles, count = checked_angles(angles_deg, whole), checked_count(count, *y.shape[-2:])
     if aliases(xyz, 1.0):
         warnings.warn(
             f"the closest sensors are {closest_pair(xyz):.3g} wavelengths apart, more "

@@ -88,6 +88,10 @@ class Sky(NamedTuple):
         """θ in the grid's range, the elevation, and whether the grid covers that direction."""
         first, second, before, last = self.angles[[0, 1, -2, -1]].tolist()
         low, high = 3 * first - 2 * second, 3 * last - 2 * before
+        if self.sensors.is_line:  # its steps in θ grow without bound towards its ends
+            ends = (self.angles[[0, 1, -1, -2]] - self.sensors.broadside_deg).deg2rad().sin()
+            below, above = ((3 * ends[::2] - 2 * ends[1::2]).abs() >= 1).tolist()
+            low, high = low - 10 * below, high + 10 * above
         middle = first + 180 if self.is_circular else (low + high) / 2
 
         def onto(theta: Tensor) -> tuple[Tensor, Tensor]:

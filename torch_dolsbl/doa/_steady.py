@@ -121,13 +121,15 @@ def _without_ghosts(task: Search, scene: Scene) -> Tensor:
     return listed & ~ghost
 
 
-def _listed(task: Search, scene: Scene, listed: Tensor, count: int | None) -> Tensor:
+def _listed(sky: Sky, task: Search, scene: Scene, listed: Tensor, count: int | None) -> Tensor:
     """Each part's power (B, parts) if it is a source to list, and else 0."""
     power = search.totals(task, scene)
     listed = nn.functional.pad(listed, (0, power.shape[1] - listed.shape[1])) & (power > 0)
     if count is not None:
         rank = torch.where(listed, 1, 0) + power / power.sum(-1, keepdim=True)
-        rank[:, : task.noises] = -1
+        rank[:, : task.noises] = -4
+        rank[:, scene.J :] -= 2 * ~sky.place(scene.v)[2]
+        rank[power == 0] = -4
         listed = torch.zeros_like(listed).scatter(1, rank.topk(count).indices, True)
     return power * listed
 
@@ -172,7 +174,7 @@ def find(sky: Sky, field: Field, R: Tensor, solver: nn.Module | None, count: int
     listed = _without_ghosts(task, scene)
     if count is not None:
         scene = search.fill(task, scene, count)
-    heard = _listed(task, scene, listed, count)
+    heard = _listed(sky, task, scene, listed, count)
     return Found(
         sky.spread(_redrawn(sky, task, scene, heard, power)).sum(-2),
         (search.totals(task, scene) * (heard == 0)).sum(-1),
