@@ -75,12 +75,13 @@ public:
         work.solve(H, residual_, held_, s.posterior.u_energy, s.U);
         for (Index m = 0; m < M; m += lanes<T>) {
             Vec<T> v_energy = {}, diagonal = {};
-            for (Index l = 0; l < held_; ++l)
+            for (Index l = 0; l < held_; ++l) {
                 v_energy += s.snapshots.weight[l] * abs2(work.Vh.get(l, m));
+            }
             for (Index i = m; i < M; ++i) diagonal += abs2(work.W().get(i, m));
             const Vec<T> lam = load(s.sensors.lam + m);
-            store(s.sensors.residual + m, lam * lam * v_energy),
-                store(s.sensors.share + m, lam * diagonal);
+            store(s.sensors.residual + m, lam * lam * v_energy);
+            store(s.sensors.share + m, lam * diagonal);
         }
         s.posterior.residual = std::accumulate(s.sensors.residual, s.sensors.residual + M, T(0));
         s.posterior.noise_share = std::accumulate(s.sensors.share, s.sensors.share + M, T(0));
@@ -206,8 +207,9 @@ private:
     T doubt(const Slot& s) const {
         Vec<T> total = {};
         for (Index l = 0; l < held_; ++l) {
-            for (Index n = 0; n < N; n += lanes<T>)
+            for (Index n = 0; n < N; n += lanes<T>) {
                 total += head(abs2(s.found().x.get(l, n)), N - n);
+            }
         }
         return T(held_) * s.snapshots.error * s.claimed / sum(total);
     }

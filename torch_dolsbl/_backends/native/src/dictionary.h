@@ -108,8 +108,9 @@ public:
     // The largest |h|² in row m.
     T peak(Index m) const {
         Vec<T> most = {};
-        for (Index n = 0; n < N; n += lanes<T>)
+        for (Index n = 0; n < N; n += lanes<T>) {
             most = at_least(abs2(Number<Vec<T>, C>{re(m, n), im(m, n)}), most);
+        }
         return largest(most);
     }
 

@@ -23,8 +23,9 @@ public:
           damping_(arena.array<T>(room(call))) {}
 
     void prepare() {
-        if (!std::isnan(call_.damping))
+        if (!std::isnan(call_.damping)) {
             return void(std::fill_n(damping_, call_.N, T(call_.damping)));
+        }
         for (Index end = 0; end < 2 * count; ++end) damping_[edges_[end]] += T(1.5);
     }
 

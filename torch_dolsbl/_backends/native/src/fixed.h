@@ -126,8 +126,9 @@ public:
 
         const T old = s.lam,
                 target = (p.residual + noise_b) / (setting.noise_a + L * p.noise_share);
-        if (!call_.noise_var.given())
+        if (!call_.noise_var.given()) {
             s.lam = p.lam * std::pow(target / p.lam, setting.noise_stride);
+        }
         if (guarded && !ramping && starved(call_, p)) s.lam = at_least(s.lam, p.lam);
         const T noise_moved = at_most(p.noise_share, T(1)) * std::abs(s.lam - old) / p.lam;
         ask(s);
@@ -202,8 +203,9 @@ private:
         D_.apply(on_edges_, on_rows_);
         for (Index e = 0; e < D_.count; e += lanes<T>) charged += abs(load(on_edges_ + e));
         D_.apply(on_edges_, s.z);
-        for (Index e = 0; e < D_.count; e += lanes<T>)
+        for (Index e = 0; e < D_.count; e += lanes<T>) {
             charged += 1 - exp(-abs(load(on_edges_ + e)));
+        }
         const T log_det = T(call_.spare_rows) * std::log(p.lam) + work.log_det();
         const T misfit = T(call_.L) * log_det + sum(fit) + p.residual / p.lam;
         return misfit * T(C ? 1 : 0.5) + T(0.6 / call_.axes) * sum(charged);

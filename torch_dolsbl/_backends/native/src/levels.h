@@ -119,15 +119,16 @@ public:
             }
             for (int k = 0; k < level_count; ++k) {
                 lines.template unfold<false>(context[k], context_[0] + k, level_count, first);
-                store(ends[k] + first, forward[k]),
-                    store(ends[level_count + k] + first, backward[k]);
+                store(ends[k] + first, forward[k]);
+                store(ends[level_count + k] + first, backward[k]);
             }
         }
         for (int i = 0; i < level_count; ++i) {
             mean_context[i] = sum(totals[i]) / T(lines.places());
             lines.hand_on(ends[i], ends[level_count + i], outset(density, i), 1);
-            for (int j = 0; j < level_count; ++j)
+            for (int j = 0; j < level_count; ++j) {
                 counts.of[i][j] = moves.of[i][j] * sum(counts_[i][j]);
+            }
         }
     }
 
@@ -173,7 +174,9 @@ private:
             UNROLL for (int k = 0; k < level_count; ++k) ahead_[t][k] *= scale;
         }
         for (int i = 0; i < level_count; ++i) {
-            Levels row = {};
+            // From here the sums are never denormal, which some processors are slow at.
+            Levels row;
+            std::fill_n(row, level_count, splat(T(1e-30)));
             for (Index t = 0; t < steps; ++t) {
                 UNROLL for (int j = 0; j < level_count; ++j) row[j] += before_[t][i] * ahead_[t][j];
             }

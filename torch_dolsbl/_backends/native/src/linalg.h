@@ -169,8 +169,9 @@ T energy(Matrix<T, C> a, Index rows, Index cols) {
 template <class T, bool C>
 INLINE Number<T, C> dot(Matrix<T, C> rows, Index a, Index b, Index cols) {
     Number<Vec<T>, C> total = {};
-    for (Index j = 0; j < cols; j += lanes<T>)
+    for (Index j = 0; j < cols; j += lanes<T>) {
         total = total + rows.get(a, j) * conj(rows.get(b, j));
+    }
     return {sum(total.re), sum(total.im)};
 }
 

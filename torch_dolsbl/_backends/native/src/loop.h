@@ -180,8 +180,9 @@ private:
         }
         if constexpr (Method::accurate) return;
         table_->quadratic_forms(rows_, row_, packed_, live_);
-        for (Index i = 0; i < live_; ++i)
+        for (Index i = 0; i < live_; ++i) {
             std::copy_n(rows_ + i * row_, row_, order_[i]->posterior.q);
+        }
     }
 
     // False if that was the task's last iteration.

@@ -89,11 +89,13 @@ public:
                 least = at_most(least, cost[k]);
             }
             // Stopping at e⁻⁸⁰, far below what is added next, keeps denormal numbers out.
-            for (Vec<T>& c : cost)
+            for (Vec<T>& c : cost) {
                 total += c = exp(at_least((least - c) * (numbers / 2), splat(T(-80))));
+            }
             total = 1 / total;
-            for (int k = 0; k < level_count; ++k)
+            for (int k = 0; k < level_count; ++k) {
                 store(seen[k] + n, cost[k] * total + never<T> * never<T>);
+            }
         }
     }
 
