@@ -11,7 +11,7 @@ from .._math.lines import Lines
 from .._math.posterior import Prior
 
 _DENSITY = 0.6
-"""Active rows for each measurement, before anything is learned."""
+"""Active rows for each measurement, before anything is learned. Images start at twice that."""
 
 
 class Belief(NamedTuple):
@@ -75,9 +75,9 @@ class Belief(NamedTuple):
         return 2 if self.x.is_complex() else 1
 
 
-def density(problem: Problem) -> float:
+def density(problem: Problem, directions: tuple[Lines, ...]) -> float:
     M, N = problem.model.shape
-    return min(0.5, _DENSITY * M / N)
+    return min(0.5, _DENSITY * len(directions) * M / N)
 
 
 def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
@@ -89,9 +89,9 @@ def start(problem: Problem, directions: tuple[Lines, ...]) -> Belief:
     level = level.clamp_min(torch.finfo(level.dtype).eps ** 2)
     one = torch.ones_like(level)
     weighing = snapshots.weigh(power, level, one, M * one, M, L)
-    first = levels.first_transitions(density(problem), power).expand(B, D, -1, -1)
+    first = levels.first_transitions(density(problem, directions), power).expand(B, D, -1, -1)
     segments = sum(lines.segments for lines in directions)
-    outset = levels.outset(density(problem), power).unsqueeze(-1)
+    outset = levels.outset(density(problem, directions), power).unsqueeze(-1)
     overlap = torch.stack([model.overlap(lines.lag) for lines in directions], -1).expand(B, D)
     x, messages = model.Yh.new_zeros(B, C, N), model.Yh.new_zeros(B, 1 + C, N)
     rows = power.new_zeros(B, 3, N)

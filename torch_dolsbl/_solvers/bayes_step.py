@@ -173,7 +173,7 @@ def step(
     # Where little is fitted the cavities hold plain noise, and every snapshot counts.
     fitted = (1 - posterior.noise_share.sum(-1, keepdim=True) / M).clamp_min(0.01)
     numbers = old.parts * torch.minimum(old.count, _MOST_SNAPSHOTS / (fitted * fitted))
-    outset = levels.outset(density(problem), fitted)
+    outset = levels.outset(density(problem, directions), fitted)
     new = _average(old, row, numbers.unsqueeze(-1), outset, directions)
 
     x = old.mean + posterior.Ut * posterior.gamma.unsqueeze(1)

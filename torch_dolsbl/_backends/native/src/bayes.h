@@ -23,7 +23,7 @@ public:
           N(call.N),
           held_(Problem<T, C>::snapshots_held(call)),
           directions_(Lines<T>::directions(call)),
-          density_(std::min(T(0.5), T(0.6) * T(M) / T(N))),
+          density_(std::min(T(0.5), T(0.6) * T(directions_ * M) / T(N))),
           lines_{{arena, call, false}, {arena, call, true}},
           sites_(arena, N, held_),
           down_(arena, directions_ > 1 ? level_count : 0, row_room<T>(N)),

@@ -114,8 +114,8 @@ public:
             walk(lines.steps, moves, forward, backward);
             for (Index t = 0; t < lines.steps; ++t) {
                 normalize(context_[t]);
-                UNROLL for (int k = 0; k < level_count; ++k) totals[k] +=
-                    head(context_[t][k], lines.count * lines.pieces - first);
+                const Index filled = lines.count * lines.pieces - first;
+                for (int k = 0; k < level_count; ++k) totals[k] += head(context_[t][k], filled);
             }
             for (int k = 0; k < level_count; ++k) {
                 lines.template unfold<false>(context[k], context_[0] + k, level_count, first);
