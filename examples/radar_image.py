@@ -37,7 +37,7 @@ H = Operator(
     (len(kept), N),
 )
 start = time.perf_counter()
-x = BayesDoLSBL()(samples[kept], H).x
+x = BayesDoLSBL(grid=shape)(samples[kept], H).x
 seconds = time.perf_counter() - start
 
 missed = both_axes(fft2, x)[left_out, 0] - samples[left_out]

@@ -63,7 +63,7 @@ y = H @ haar(image)
 noise = 0.01 * y.std() * rng.standard_normal(len(y))
 y += noise
 
-methods = {"BayesDoLSBL": lambda: BayesDoLSBL()(y, H).x.numpy()}
+methods = {"BayesDoLSBL": lambda: BayesDoLSBL(grid=(n, n))(y, H).x.numpy()}
 with suppress(ImportError):
     from spgl1 import spg_bpdn
 

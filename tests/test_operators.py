@@ -157,6 +157,24 @@ def test_probes_estimate_the_dense_posterior(kind, monkeypatch):
     assert float(found.noise_share) == pytest.approx(0.01 * float(inverse.trace().real), rel=0.05)
 
 
+def test_the_noise_starts_as_it_does_for_the_matrix(monkeypatch):
+    H = torch.tensor(dictionary("blur")).matrix_power(4)
+    y = H @ torch.randn(128, 1).double() + 0.5 * torch.randn(128, 1).double()
+
+    class Start(DoLSBL):
+        def _start(self, problem):
+            raise LookupError(float(problem.lam))
+
+    starts = []
+    for limit in 1 << 21, 0:
+        monkeypatch.setattr(operators, "DENSE_UP_TO", limit)
+        with pytest.raises(LookupError) as caught:
+            Start()(y, functions(H))
+        starts.append(caught.value.args[0])
+    assert starts[0] < 0.01
+    assert 0.3 < starts[1] / starts[0] < 3.3
+
+
 @BOTH
 @pytest.mark.usefixtures("large")
 def test_an_image_on_a_grid_with_rows_filled_by_zeros(cls):

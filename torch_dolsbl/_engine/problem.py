@@ -15,7 +15,15 @@ from .._backends.survey import Surveyed
 from .._backends.tall import Tall
 from .._math.dictionary import Dictionary
 from .._math.linalg import matrix_energy, row_norm, scale_rows, thin_qr
-from .._math.start import USUAL_NOISE, Spectrum, first_noise, spectrum, white_share
+from .._math.probes import signs
+from .._math.start import (
+    USUAL_NOISE,
+    Spectrum,
+    first_noise,
+    first_noise_by_products,
+    spectrum,
+    white_share,
+)
 from .chunks import Chunk
 
 Scaling: TypeAlias = Literal["columns", "matrix", "none"]
@@ -143,7 +151,13 @@ def pose_implicit(chunk: Chunk, H: Surveyed, needs: Needs, options: Tensor) -> P
     measured = chunk if H.rows is None else chunk._replace(y=chunk.y[:, H.rows])
     Yh, y_scale, lam = scaled(measured, needs.scaling)
     kind = Shared if H.orthogonal and needs.one_gamma_serves else Probed
-    lam = white_share(Yh) if lam is None else lam
+    if lam is None:
+        lam, (M, N) = white_share(Yh), H.shape
+        if not H.orthogonal and M <= N:
+            Yt, probe = Yh[0].conj_physical(), signs(1, M, Yh, seed=6)
+            lam = first_noise_by_products(
+                lambda a: H.forward(H.adjoint(a)) * (M / N), Yt, probe, lam
+            )
     model = kind(Yh, H, Yh.shape[-2])
     return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
 

@@ -9,12 +9,14 @@ Y is nearly white, it starts at the share that no sparse signal can account for.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .dictionary import Dictionary
+from .lanczos import quadrature
 from .linalg import matrix_energy
 
 USUAL_NOISE = 0.1
@@ -25,6 +27,7 @@ _RATIO = 10**-0.5
 """From one share that is tried to the next, down to 10⁻⁸, or 10⁻⁵ in single precision."""
 _HEADROOM = 3.0
 _NATS = 2.0
+_FIRST_STEPS, _STEPS, _SNAPSHOTS = 8, 200, 2
 _DOUBT = 5.0
 """About three standard deviations of L times the measure of whiteness."""
 
@@ -76,8 +79,7 @@ def first_noise(
     if may_read and not H.weak.any():
         return usual
     costs = []
-    for rung in range(14 if usual.dtype == torch.float64 else 8):
-        share = USUAL_NOISE / _HEADROOM * _RATIO**rung
+    for share in _shares(usual.dtype):
         factor, failed = _factor(H.gram, share)
         white = torch.linalg.solve_triangular(
             factor, Yh.flatten(0, -factor.ndim), upper=True, left=False
@@ -89,7 +91,32 @@ def first_noise(
             log_det = log_det + spare_rows * math.log(share)
         cost = log_det + (Yh.shape[-1] + spare_rows) * energy.log()
         costs.append(torch.where((failed == 0).unsqueeze(-1), cost, torch.inf))
-    cost = torch.cat(costs, -1)
+    return _highest(torch.cat(costs, -1), H.weak, usual)
+
+
+def first_noise_by_products(
+    gram: Callable[[Tensor], Tensor], Yt: Tensor, probe: Tensor, usual: Tensor
+) -> Tensor:
+    """``first_noise`` of one problem from products with HHᴴ, scaled as ``Spectrum.gram`` is."""
+    starts = torch.cat([probe, Yt[:_SNAPSHOTS].detach()])
+    nodes, weights = quadrature(gram, starts, _FIRST_STEPS)
+    if nodes[0][weights[0] > 1e-6].amin() > 3 * _WEAK:
+        return usual
+    nodes, weights = quadrature(gram, starts, _STEPS)
+    shifted = nodes.clamp_min(0) + nodes.new_tensor(_shares(usual.dtype)).view(-1, 1, 1)
+    log_det = (weights[0] * shifted[:, 0].log()).sum(-1)
+    energy = (weights[1:] / shifted[:, 1:]).sum((1, 2))
+    cost = log_det + Yt.shape[-1] * energy.log()
+    return _highest(cost.unsqueeze(0).to(usual), nodes[0].amin().to(usual) < _WEAK, usual)
+
+
+def _shares(dtype: torch.dtype) -> list[float]:
+    rungs = range(14 if dtype == torch.float64 else 8)
+    return [USUAL_NOISE / _HEADROOM * _RATIO**rung for rung in rungs]
+
+
+def _highest(cost: Tensor, weak: Tensor, usual: Tensor) -> Tensor:
+    """Just above the highest of the shares whose cost is near the least."""
     highest = (cost < cost.amin(-1, keepdim=True) + _NATS).to(usual.dtype).argmax(-1, keepdim=True)
-    lowered = H.weak.unsqueeze(-1) & (highest > 0)
+    lowered = weak.unsqueeze(-1) & (highest > 0)
     return torch.where(lowered, USUAL_NOISE * _RATIO ** highest.to(usual.dtype), usual)
