@@ -19,7 +19,7 @@ from torch_dolsbl import BayesDoLSBL
 if len(sys.argv) > 1:
     image = np.atleast_3d(imread(sys.argv[1]))[..., :3].mean(-1, dtype=float)
 else:
-    v, u = np.mgrid[:64, :64] / 64
+    v, u = np.mgrid[:128, :128] / 128
     image = 0.3 * v + 0.6 * (np.hypot(u - 0.3, v - 0.3) < 0.17) + 0.4 * (v > 0.5 + abs(u - 0.65))
 n = len(image)
 if image.shape != (n, n) or n & (n - 1):

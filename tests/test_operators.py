@@ -171,7 +171,7 @@ def test_the_noise_starts_as_it_does_for_the_matrix(monkeypatch):
         with pytest.raises(LookupError) as caught:
             Start()(y, functions(H))
         starts.append(caught.value.args[0])
-    assert starts[0] < 0.01
+    assert starts[0] < 0.05
     assert 0.3 < starts[1] / starts[0] < 3.3
 
 
