@@ -1,22 +1,22 @@
 PYTHON ?= python3
 TORCH := torch==2.13.0
 BIN := .venv/bin
+# Compiles only what is out of date. Without a compiler everything runs on the torch path.
+KERNEL := $(BIN)/python -m torch_dolsbl._backends.native --optional
 
-.PHONY: demo test kernel test-kernel test-wheel
+.PHONY: demo test test-kernel test-wheel
 
-demo: kernel
+demo: .venv/.ready
+	-$(KERNEL)
 	$(BIN)/dolsbl demo
 
-test: kernel
+test: .venv/.ready
+	$(KERNEL)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror torch_dolsbl/_backends/native/src/*
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
-
-# Compiles only what is out of date. Without a compiler everything runs on the torch path.
-kernel: .venv/.ready
-	$(BIN)/python -m torch_dolsbl._backends.native --optional
 
 test-kernel: .venv/.ready
 	bash .ci/check-kernel $(BIN)/python

@@ -131,7 +131,7 @@ def test_a_failed_allocation_is_a_memory_error():
     y, H = small(1)[:2]
     solver = DoLSBL(backend="native", validate=False)
     with pytest.raises(MemoryError, match="for the result"):
-        solver(y[:, :1, :1].expand(1 << 20, 1, 1 << 20), H[:1])
+        solver(y[:, :1, :1].expand(1 << 40, 1, 16), H[:1])
     # Lengths take no room, so here it is the kernel's own memory that is refused.
     huge = call.Problems(y[0], H[:, :1].expand(-1, 1 << 44), (), None, y.real[:, :2, :2])
     with pytest.raises(MemoryError, match="kernel could not allocate"):
@@ -147,6 +147,14 @@ def test_auto_takes_the_kernel_unless_a_gradient_is_needed(workers):
         result = DoLSBL()(y, H)
     assert workers == [1]
     (result.x * y[:, :1]).abs().sum().backward()  # the result can go on into a graph
+
+
+def test_auto_leaves_a_large_matrix_to_the_threads_of_blas(workers):
+    y, H = torch.randn(150, 1), torch.randn(150, 3000)
+    DoLSBL(max_iter=1, tol=0)(y, H)
+    assert not workers
+    DoLSBL(max_iter=1, tol=0, backend="native")(y, H)
+    assert workers == [1]
 
 
 def test_a_subclass_keeps_its_own_step():

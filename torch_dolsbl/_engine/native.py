@@ -23,11 +23,11 @@ from .sweep import sweep
 
 # The size of a problem is M·N·max(M, L), times 4 for float32, 8 for float64, 16 for complex64
 # and 32 for complex128.
-_FASTER_UP_TO = {"portable": 1e8, "avx2": 2e9, "avx512": 2e9}
+_SERVES_UP_TO = {"portable": 6e8, "avx2": 2e9, "avx512": 2e9}
+"""The kernel cannot be stopped inside an iteration, so none may take much over half a second."""
+_PORTABLE_FASTER_UP_TO = 1e8
 _FASTER_THAN_THREADS_UP_TO = 2.5e8
 """BLAS spreads one problem over the threads, which the kernel does not."""
-_SERVES_UP_TO = 4e9
-"""The kernel cannot be stopped inside a product, so none may take long."""
 
 
 class Kernel(NamedTuple):
@@ -87,21 +87,31 @@ def choose(
     """The kernel if ``solver.backend`` allows it and it serves, or None for the torch path."""
     if solver.backend == "torch":
         return None
-    obstacle = _obstacle(solver, method, batch, options)
-    found = library.load() if obstacle is None else library.Missing(obstacle, broken=False)
+    if method is None or type(method.neighbours) not in (Differences, Edges):
+        return _decline(
+            solver, f"the kernel does not have the steps of this {type(solver).__name__}"
+        )
+    if (obstacle := _obstacle(batch, options)) is not None:
+        return _decline(solver, obstacle)
+    found = library.load()
     if isinstance(found, library.Missing):
-        if solver.backend == "native":
-            raise RuntimeError(f'backend="native" cannot serve: {found.reason}. Use backend="auto"')
-        if found.broken:
+        if found.broken and solver.backend == "auto":
             _warn_once(f"{found.reason}. Until then the slower torch path is used")
-        return None
-    most = _FASTER_UP_TO[found.name]
-    if 2 * batch.size <= torch.get_num_threads():
-        most = min(most, _FASTER_THAN_THREADS_UP_TO)
-    assert method is not None
-    if solver.backend == "auto" and _size(batch, method) > most:
-        return None
-    return Kernel(found, method, needs)
+        return _decline(solver, found.reason)
+    size = _size(batch, method)
+    if size > _SERVES_UP_TO[found.name]:
+        (M, N), L = batch.H.shape[-2:], batch.y.shape[-1]
+        return _decline(solver, f"a problem with M = {M}, N = {N} and L = {L} is too large for it")
+    slower = (found.name == "portable" and size > _PORTABLE_FASTER_UP_TO) or (
+        size > _FASTER_THAN_THREADS_UP_TO and 2 * batch.size <= torch.get_num_threads()
+    )
+    return None if slower and solver.backend == "auto" else Kernel(found, method, needs)
+
+
+def _decline(solver: nn.Module, reason: str) -> Kernel | None:
+    if solver.backend == "native":
+        raise RuntimeError(f'backend="native" cannot serve: {reason}. Use backend="auto"')
+    return None
 
 
 def _size(batch: Batch, method: Method) -> int:
@@ -109,7 +119,8 @@ def _size(batch: Batch, method: Method) -> int:
     L = y.shape[-1]
     if method.number == call.BAYES:  # it keeps all rows, and finds Y's principal directions
         N = max(M, N, 8 * min(M, L) ** 2 // max(M, L))
-    return min(M, N) * N * max(min(M, N), L) * y.element_size() * (2 if y.is_complex() else 1)
+    rows = max(min(M, N), 16)  # with fewer, the steps on γ take the time
+    return rows * N * max(rows, L) * y.element_size() * (2 if y.is_complex() else 1)
 
 
 @functools.cache
@@ -117,13 +128,9 @@ def _warn_once(message: str) -> None:
     warn(message, RuntimeWarning)
 
 
-def _obstacle(
-    solver: nn.Module, method: Method | None, batch: Batch, options: Tensor
-) -> str | None:
-    """Why the kernel cannot take this call, if it cannot."""
+def _obstacle(batch: Batch, options: Tensor) -> str | None:
+    """What in this call the kernel cannot take, if anything."""
     y, H = batch.y, batch.H
-    if method is None or type(method.neighbours) not in (Differences, Edges):
-        return f"the kernel does not have the steps of this {type(solver).__name__}"
     if captured() or transformed() or torch._C._len_torch_dispatch_stack():
         return "the call is being compiled, traced or transformed"
     if batch.operator is not None:
@@ -137,6 +144,4 @@ def _obstacle(
         return "the kernel does not pool the frequencies of a wideband problem"
     if differentiated(inputs):
         return "a gradient is needed, and the kernel gives none outside torch.no_grad()"
-    if _size(batch, method) > _SERVES_UP_TO:
-        return f"y of shape {tuple(y.shape)} with N = {H.shape[-1]} is too large for the kernel"
     return None

@@ -31,7 +31,7 @@ class BuildError(Exception):
 
 
 class NoCompilerError(BuildError):
-    """There is no compiler that takes GCC's options."""
+    """There is no compiler that can build it."""
 
 
 @functools.cache
@@ -61,6 +61,8 @@ def build(folder: Path, names: Sequence[str] = (), flags: Sequence[str] = ()) ->
     """Bring the libraries in ``folder`` up to date, for these instruction sets or for all."""
     from concurrent.futures import ThreadPoolExecutor
 
+    if os.name == "nt":  # MSVC lacks the vector types, and MinGW misaligns them on the stack
+        raise NoCompilerError("no compiler on Windows is supported")
     folder.mkdir(parents=True, exist_ok=True)
     for path in folder.glob("kernel-*.so"):
         if not path.stem.endswith(fingerprint()):

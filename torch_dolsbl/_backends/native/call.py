@@ -117,9 +117,10 @@ def _describe(call: abi.Call, method: Method, options: Tensor, held: list[Tensor
     call.grid_rows = D.grid[0] if D.grid is not None and D.axes > 1 else 1
     if method.number == BAYES:
         return
-    held.append(options := options.resolve_neg().contiguous())
-    call.tau = abi.Scalars(options.data_ptr(), 2, 0)
-    call.a0 = abi.Scalars(options.data_ptr() + options.element_size(), 2, 0)
+    held.append(options := options.resolve_neg().flatten(0, -2))
+    first, (step, across) = options.data_ptr(), options.stride()
+    call.tau = abi.Scalars(first, step, 0)
+    call.a0 = abi.Scalars(first + across * options.element_size(), step, 0)
     call.axes, call.edge_count = D.axes, call.N - 1
     call.damping = math.nan if isinstance(D, Edges) else D.damping
     if isinstance(D, Edges):
