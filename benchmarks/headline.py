@@ -1,4 +1,7 @@
-"""Draws docs/images/headline.png: ``BayesDoLSBL`` against published methods that are told more."""
+"""Draws docs/images/headline.png: ``BayesDoLSBL`` against published methods that are told more.
+
+The two demos that can be solved exactly have no place on its scale. ``benchmarks.cases`` has them.
+"""
 
 from .timing import print_table  # isort: skip
 
