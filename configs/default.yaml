@@ -5,7 +5,7 @@ model:
   learn_scalars: true
   learn_prior: true
   learn_context: true
-  start_from: v1  # null starts afresh, as another number of layers must
+  start_from: v1  # null starts afresh, as another number of layers does
   lr: 0.004
   prior_lr: 0.0016
   decay_steps: 5800

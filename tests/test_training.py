@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,14 @@ def test_every_recipe_runs_and_is_synthetic(path):
     assert main(["train", "fit", "--config", str(path), *short, *SMOKE[2:]]) == 0
     for scene in yaml.safe_load(path.read_text())["data"]["scenes"]:
         assert "." not in scene["signal"] + scene.get("dictionary", "")
+
+
+@pytest.mark.parametrize("flag", ["--model.layers=2", "--model.learn_prior=false"])
+def test_one_flag_changes_the_default_recipes_network(flag, capsys):
+    warnings.filterwarnings("always", ".*starting afresh")
+    short = ["--trainer.max_steps=1", "--trainer.limit_val_batches=0", "--data.batch_size=2"]
+    assert main(["train", "fit", "--config", "default", flag, *short, *SMOKE[2:]]) == 0
+    assert "starting afresh" in capsys.readouterr().err
 
 
 def test_no_batch_repeats_and_workers_change_nothing():

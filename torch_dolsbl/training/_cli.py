@@ -11,7 +11,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from .._network.unrolled import CONFIG
+from .._network.unrolled import CONFIG, UnrolledDoLSBL
 from . import _recipe
 from ._callbacks import TERMINATED, Ending, ScheduleFigure
 from ._data import SyntheticData
@@ -25,6 +25,18 @@ _EXPECTED_WARNINGS = (
     ".*isinstance.treespec, LeafSpec",
     ".*GPU available but not used",  # also said of MPS, which cannot be used
 )
+
+
+def _drop_what_cannot_apply(model: Any) -> None:
+    """Let one flag give the default recipe other layers, or none with a learned prior."""
+    if model.learn_context and not model.learn_prior:
+        warnings.warn("model.learn_context is off, for it needs learn_prior", stacklevel=1)
+        model.learn_context = False
+    if model.start_from == "v1":
+        first = UnrolledDoLSBL.pretrained("v1")
+        if (model.layers, model.learn_prior) != (first.layers, first.learn_prior):
+            warnings.warn("the weights v1 do not fit this network; starting afresh", stacklevel=1)
+            model.start_from = None
 
 
 class _CLI(LightningCLI):
@@ -46,6 +58,7 @@ class _CLI(LightningCLI):
             config.trainer.accelerator = working_accelerator()
         if config.ckpt_path and Path(config.ckpt_path).is_file():
             self._reconcile(config.model)
+        _drop_what_cannot_apply(config.model)
 
     def _reconcile(self, saved: Any) -> None:
         """Apply the options that were asked for over the checkpoint's, or refuse them."""
