@@ -12,9 +12,9 @@ from .._engine.problem import Needs, Problem, compress
 from .._engine.solver import Solver
 from .._math.differences import Differences
 from .._math.posterior import Posterior
-from .._math.step import Setting, State, fast_step
-from .._solvers import guards
-from .._solvers.schedule import LENGTH, RAMP, ramp, setting, start
+from .._math.step import State, fast_step
+from .._solvers.guards import guarded_step
+from .._solvers.schedule import LENGTH, ramp, setting, start
 from .._solvers.tuning import presets
 from . import weights
 from .context import ContextPrior, Memory, constant_context, present_context
@@ -32,20 +32,6 @@ Layer: TypeAlias = State | Memory
 def _positive(log: Tensor) -> Tensor:
     """The value of a parameter, within a range in which the step stays finite."""
     return log.clamp(-12, 5).exp()
-
-
-def _guarded_step(
-    k: int, problem: Problem, state: State, posterior: Posterior, scalars: Setting
-) -> State:
-    """The fast step under the guards that ``DoLSBL`` puts on an unknown λ."""
-    model, D = problem.model, Differences()
-    if k < RAMP:
-        scalars = scalars._replace(b=guards.patient(scalars.b, problem.lam, k / RAMP))
-        return fast_step(state, posterior, scalars, D, model.snapshots)
-    if not posterior.Ut.is_complex():
-        scalars = scalars._replace(penalty=guards.wary(scalars.penalty, posterior.lam, D))
-    state = fast_step(state, posterior, scalars, D, model.snapshots)
-    return state._replace(lam=state.lam.maximum(posterior.lam * guards.starved(model, posterior)))
 
 
 class UnrolledDoLSBL(Solver[Layer]):
@@ -225,7 +211,7 @@ class UnrolledDoLSBL(Solver[Layer]):
             scalars, plain = setting(_positive(logs), problem, posterior.lam), State(*state[:4])
             if self._first_version or problem.noise_known:
                 return fast_step(plain, posterior, scalars, Differences(), snapshots)
-            return _guarded_step(k, problem, plain, posterior, scalars)
+            return guarded_step(k, problem, plain, posterior, scalars, Differences())
 
         new: Layer
         logs = logs.to(state.z)

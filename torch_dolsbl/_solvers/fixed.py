@@ -208,15 +208,10 @@ class DoLSBL(Solver[State]):
         scalars = setting(problem.options[:, min(k, LENGTH - 1)], problem, posterior.lam, self.b0)
         D = self._differences.over(state.z)
         # A numeric b0 asks for the paper's cost as it stands.
-        guarded = self.b0 is None and not problem.noise_known
-        if guarded and k < RAMP:
-            scalars = scalars._replace(b=guards.patient(scalars.b, problem.lam, k / RAMP))
-        elif guarded and not posterior.Ut.is_complex():
-            scalars = scalars._replace(penalty=guards.wary(scalars.penalty, posterior.lam, D))
-        state = fast_step(state, posterior, scalars, D, problem.model.snapshots)
-        if guarded and k >= RAMP:
-            least = posterior.lam * guards.starved(problem.model, posterior)
-            state = state._replace(lam=torch.maximum(state.lam, least))
+        if self.b0 is None and not problem.noise_known:
+            state = guards.guarded_step(k, problem, state, posterior, scalars, D)
+        else:
+            state = fast_step(state, posterior, scalars, D, problem.model.snapshots)
         return state._replace(lam=problem.noise(state.lam))
 
     def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from .._backends.model import Model
 from .._engine.estimate import Estimate, Trouble
+from .._engine.problem import Problem
 from .._math.differences import Differences
 from .._math.linalg import column_energy
 from .._math.posterior import Posterior
 from .._math.start import USUAL_NOISE
-from .._math.step import Penalty
+from .._math.step import Penalty, Setting, State, fast_step
+from .schedule import RAMP
 
 _WARY_FROM, _WARY_FACTOR, _WARY_TAU = 0.05, 3.0, 1.5
 _STARVED = 0.15
@@ -50,6 +52,20 @@ def starved(model: Model, posterior: Posterior) -> Tensor:
     M, N = model.shape
     common = posterior.gamma.amin(-1, keepdim=True) * (N / M if M < N else 0)
     return (posterior.noise_share < _STARVED * M) & (common > _STAND_IN * posterior.lam)
+
+
+def guarded_step(
+    k: int, problem: Problem, state: State, posterior: Posterior, scalars: Setting, D: Differences
+) -> State:
+    """The fast step of iteration ``k``, under these guards."""
+    model = problem.model
+    if k < RAMP:
+        scalars = scalars._replace(b=patient(scalars.b, problem.lam, k / RAMP))
+        return fast_step(state, posterior, scalars, D, model.snapshots)
+    if not posterior.Ut.is_complex():
+        scalars = scalars._replace(penalty=wary(scalars.penalty, posterior.lam, D))
+    state = fast_step(state, posterior, scalars, D, model.snapshots)
+    return state._replace(lam=state.lam.maximum(posterior.lam * starved(model, posterior)))
 
 
 def judged(estimate: Estimate, posterior: Posterior, model: Model, noise_known: bool) -> Estimate:
