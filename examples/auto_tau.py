@@ -1,12 +1,16 @@
 """No one tau suits both a block-sparse and a decaying signal; "auto" finds one for each."""
 
+import warnings
+
 import torch
 from matplotlib.figure import Figure
 
-from torch_dolsbl import DoLSBL
+from torch_dolsbl import ConvergenceWarning, DoLSBL
 
 M, N, TRIALS = 64, 200, 24
 torch.manual_seed(0)
+# The sweep goes on to settings that fail, and say so.
+warnings.simplefilter("ignore", ConvergenceWarning)
 H = torch.randn(M, N) / M**0.5
 blocks = torch.zeros(N)
 blocks[[9, *range(30, 36), 77, 101, *range(120, 126), 160, 188]] = 1

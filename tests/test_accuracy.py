@@ -1,12 +1,14 @@
 """Accuracy against the oracle and against published code. ``benchmarks.accuracy`` runs more."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
 from helpers import BASELINES, OURS, median, relative_error, small
 
 from benchmarks.references import covariance, energy, posterior_mean
-from torch_dolsbl import DoLSBL, UnrolledDoLSBL
+from torch_dolsbl import ConvergenceWarning, DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._experiments.cases import CASES
 from torch_dolsbl._experiments.recordings import recording
 from torch_dolsbl._problems.scores import f1, f1_strongest, kept, leaked, nse_db, oracle
@@ -58,7 +60,10 @@ def test_the_network_serves_sizes_and_dictionaries_beyond_the_paper():
 def test_recordings(name, bound, data_dir):
     trials = recording(name, data_dir, 32, 34)
     assert error(UnrolledDoLSBL.pretrained(), trials) < bound
-    assert error(DoLSBL("auto"), trials) < error(DoLSBL(4, a0=-0.9, rho=1), trials) + 1.5
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*collapsed")
+        tuned = error(DoLSBL(4, a0=-0.9, rho=1), trials)  # good in x, at the price of the noise
+    assert error(DoLSBL("auto"), trials) < tuned + 1.5
 
 
 def test_auto_loses_little_on_sparse_signals():
@@ -66,6 +71,7 @@ def test_auto_loses_little_on_sparse_signals():
     assert error(DoLSBL("auto"), trials) < error(DoLSBL(), trials) + 0.3
 
 
+@pytest.mark.filterwarnings("ignore:.*as many active rows")
 def test_auto_shows_its_choice_for_each_problem_or_for_all():
     trials = small(6, size=(30, 80, 2))
     smooth = trials.H @ (torch.randn_like(trials.x) * torch.linspace(0, -7, 80).exp()[:, None])
@@ -83,10 +89,9 @@ def test_frequencies_that_share_gamma_do_better_than_alone():
     levels = torch.logspace(-3, 3, 12).double()[:, None, None]
     y = levels * (trials.H @ x + 0.03 * torch.randn_like(trials.y))
     shared = DoLSBL(wideband=True)(y, trials.H)
-    assert (
-        median(nse_db(shared.x / levels, x))
-        < median(nse_db(DoLSBL()(y, trials.H).x / levels, x)) - 8
-    )
+    with pytest.warns(ConvergenceWarning):
+        alone = DoLSBL()(y, trials.H)
+    assert median(nse_db(shared.x / levels, x)) < median(nse_db(alone.x / levels, x)) - 8
     assert torch.equal(shared.support, (trials.gamma[0] > 0).expand(12, -1))
     pair = DoLSBL(wideband=True)(torch.stack([torch.randn_like(y), y]), trials.H)
     assert relative_error(pair.x[1], shared.x) < 1e-8

@@ -132,6 +132,7 @@ def test_compiles_with_its_checks_and_stopping_test():
     assert relative_error(torch.compile(DoLSBL(), backend="eager")(y, H).x, DoLSBL()(y, H).x) < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:.*as many active rows")  # what reaches the layer is not sparse
 def test_a_layer_in_a_sequential_passes_gradients_both_ways(make):
     H = torch.randn(8, 20)
     layer = RecoveryLayer(H, make(), learnable=True, vectors=True)

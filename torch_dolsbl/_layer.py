@@ -29,9 +29,9 @@ class RecoveryLayer(nn.Module):
         vectors: map (..., M) to (..., N), like ``nn.Linear``, and not (..., M, L) to (..., N, L).
 
     Example:
-        >>> model = nn.Sequential(nn.Linear(6, 4), RecoveryLayer(torch.eye(4, 9), vectors=True))
-        >>> model(torch.ones(2, 6)).shape
-        torch.Size([2, 9])
+        >>> model = nn.Sequential(RecoveryLayer(torch.eye(4, 9), vectors=True), nn.Linear(9, 3))
+        >>> model(torch.eye(2, 4)).shape
+        torch.Size([2, 3])
     """
 
     weight: Tensor

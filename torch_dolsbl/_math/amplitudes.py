@@ -39,7 +39,8 @@ def smooth(messages: Tensor, c: Tensor, ends: Tensor, lines: Lines) -> tuple[Ten
     for own in local:
         both = passed[-1] + own
         passed.append(both * (turn * torch.addcmul(kept, fresh, both[:, :, :1].real).reciprocal()))
-    ends = lines.hand_on(*passed.pop().unbind(1), prior, prior)
+    leaving = passed.pop()
+    ends = lines.hand_on(leaving[:, 0], leaving[:, 1], prior, prior)
     forward, backward = torch.stack(passed, -2).unbind(1)
     return lines.unfold((forward + backward.flip(-2)).flatten(-2)) - 2 * first, ends
 

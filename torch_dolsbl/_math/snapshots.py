@@ -28,7 +28,7 @@ class Weighing(NamedTuple):
     """Of each direction, such that Y has unit energy: (B, C)."""
     gain: Tensor
     """The share of each direction that is signal, over the strongest direction's: (B, C)."""
-    count: Tensor
+    worth: Tensor
     """How many independent snapshots they are worth: (B, 1)."""
     noise: Tensor
     """The weighted energy of white noise of unit variance: (B, 1)."""
@@ -109,6 +109,6 @@ def weigh(
         """With the L − C directions in which Y is zero."""
         return a.sum(-1, keepdim=True) + (1 - belief) * missing * of_missing
 
-    count = 1 / (belief * narrow + (1 - belief) / L)
+    worth = 1 / (belief * narrow + (1 - belief) / L)
     error = total(gain * errors / L, edge) / total(weight * errors, edge)
-    return Weighing(weight, gain, count, total(weight, torch.ones_like(edge)), error)
+    return Weighing(weight, gain, worth, total(weight, torch.ones_like(edge)), error)

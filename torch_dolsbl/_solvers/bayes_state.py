@@ -33,7 +33,7 @@ class Belief(NamedTuple):
     power: Tensor
     weight: Tensor
     gain: Tensor
-    count: Tensor
+    worth: Tensor
     noise: Tensor
     error: Tensor
     """The powers of the snapshots' directions, and their ``Weighing``."""

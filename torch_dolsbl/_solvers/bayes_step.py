@@ -115,7 +115,7 @@ def _learn_prior(
     if k < LEARN_FROM:
         return state._replace(messages=messages)
     # Overlapping columns share some of their errors, and more snapshots do not average that out.
-    numbers = 1 / (1 / (state.parts * state.count.unsqueeze(-1)) + 2 * state.overlap)
+    numbers = 1 / (1 / (state.parts * state.worth.unsqueeze(-1)) + 2 * state.overlap)
     cavities = row.r, new.energy, row.v, state.rows[:, 1:2], state.weight.unsqueeze(-1)
     each = zip(numbers.split(1, 1), directions, strict=True)
     c = torch.cat([amplitudes.correlation(*cavities, *given) for given in each], 1)
@@ -132,7 +132,7 @@ def _learn_noise(
     problem: Problem, state: Belief, posterior: Posterior, scale: Tensor, pace: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The next common level, and each sensor's variance over it."""
-    lam, share, numbers = posterior.lam, posterior.noise_share, state.parts * state.count
+    lam, share, numbers = posterior.lam, posterior.noise_share, state.parts * state.worth
     residual = sites.energy(posterior.Vt, state.weight.unsqueeze(-1)).squeeze(1)
     residual = lam * lam * residual.sum_to_size(lam.shape)
     raised = torch.where(lam > state.lam, lam, 0).amax(-1, keepdim=True)  # by the back end's floor
@@ -172,7 +172,7 @@ def step(
     row = sites.cavity(posterior, old.mean, weight, max(M - N, 0))
     # Where little is fitted the cavities hold plain noise, and every snapshot counts.
     fitted = (1 - posterior.noise_share.sum(-1, keepdim=True) / M).clamp_min(0.01)
-    numbers = old.parts * torch.minimum(old.count, _MOST_SNAPSHOTS / (fitted * fitted))
+    numbers = old.parts * torch.minimum(old.worth, _MOST_SNAPSHOTS / (fitted * fitted))
     outset = levels.outset(density(problem, directions), fitted)
     new = _average(old, row, numbers.unsqueeze(-1), outset, directions)
 

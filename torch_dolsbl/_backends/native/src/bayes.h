@@ -90,7 +90,7 @@ public:
     // One iteration of expectation propagation. Gives what `tol` bounds.
     NOINLINE T step(Slot& s, const Dictionary<T, C>&) {
         const T* weight = s.snapshots.weight;
-        const T count = s.snapshots.count * parts;
+        const T count = s.snapshots.worth * parts;
         // Where little is fitted the cavities hold plain noise, and every snapshot counts.
         const T fitted = at_least(1 - s.posterior.noise_share / T(M), T(0.01));
         const T numbers = at_most(count, most_numbers / (fitted * fitted)), old_claimed = s.claimed;
@@ -279,7 +279,7 @@ private:
     void learn_noise(Slot& s, T pace, T unresolved, T sources) const {
         Snapshots<T, C>& snapshots = s.snapshots;
         const bool known = call_.noise_var.given();
-        const T count = snapshots.count * parts;
+        const T count = snapshots.worth * parts;
         // A λ that the dtype does not resolve has been raised.
         T old = s.level * snapshots.noise;
         for (Index m = 0; m < M; ++m) {

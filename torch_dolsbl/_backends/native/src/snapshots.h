@@ -16,7 +16,7 @@ public:
     const Index directions;
     Matrix<T, C> Yt;  // a row for each direction, in no order
     T* weight;        // of each direction, such that Y has unit energy
-    T count = 1;      // how many independent snapshots they are worth
+    T worth = 1;      // how many independent snapshots they are worth
     T noise = 1;      // the weighted energy of white noise of unit variance
     T error = 1;      // from the weighted variance of a row to the mean variance of its entries
 
@@ -85,7 +85,7 @@ public:
             weight[l] = gain_[l] * (least / errors(power(l)));
             seen += weight[l] * power(l), gains += gain_[l], squares += gain_[l] * gain_[l];
         }
-        count = 1 / (belief * squares / (gains * gains) + (1 - belief) / L);
+        worth = 1 / (belief * squares / (gains * gains) + (1 - belief) / L);
         T plain = missing * edge, weighted = plain;
         noise = missing;
         for (Index l = 0; l < directions; ++l) {
