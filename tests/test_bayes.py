@@ -11,6 +11,7 @@ from torch_dolsbl import BayesDoLSBL, ConvergenceWarning
 from torch_dolsbl._problems.scores import nse_db
 from torch_dolsbl._problems.stated import Recipe, draw, stated
 from torch_dolsbl._problems.synthetic import block_sparse
+from torch_dolsbl._solvers import bayes_levels
 
 solve = BayesDoLSBL()
 
@@ -101,3 +102,14 @@ def test_repeated_snapshots_have_a_finite_gradient():
     x = solve(y, trials.H).x
     assert relative_error(x[..., :1], trials.x) < 0.15
     assert torch.autograd.grad(x.abs().sum(), y)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("segments", [1, 4])
+def test_a_chain_taken_in_stretches_gives_the_same_answer(segments, monkeypatch):
+    trials = small(3, size=(40, 150, 2))
+    solver = BayesDoLSBL(max_iter=12, tol=0, backend="torch")
+    whole = solver.explain(trials.y, trials.H)
+    monkeypatch.setattr(bayes_levels, "_STRETCH", segments)
+    pieced = solver.explain(trials.y, trials.H)
+    assert relative_error(pieced.result.x, whole.result.x) < 1e-9
+    assert relative_error(pieced.p_active, whole.p_active) < 1e-9

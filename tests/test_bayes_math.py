@@ -35,8 +35,8 @@ def test_the_passes_equal_enumeration(layout):
     outset = torch.randn(K, dtype=REAL).softmax(-1)
     ends = torch.stack([outset, torch.ones(K)])[None, ..., None].expand(-1, -1, -1, layout.segments)
     for _ in range(layout.pieces):
-        found = levels.passes(layout.fold(seen, 1.0), T, ends, outset, layout)
-        ends = found.ends
+        found = levels.passes(layout.fold(seen, 1.0), T, ends, layout.linked(seen))
+        ends = layout.hand_on(*found.leaving, outset, torch.ones_like(outset))
 
     seen, T, weights, counts = seen[0].numpy(), T[0].numpy(), np.zeros((K, N)), np.zeros((K, K))
     paths = np.array(list(itertools.product(range(K), repeat=layout.length)))

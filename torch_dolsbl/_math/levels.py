@@ -10,8 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .lines import Lines
-
 LEVELS = 12
 
 _LOWEST = 0.3
@@ -39,8 +37,8 @@ class Passes(NamedTuple):
     """The same but for the row's own likelihood, and up to a factor."""
     counts: Tensor
     """The expected number of each transition: (B, from, to)."""
-    ends: Tensor
-    """The messages that enter the segments in the next pass: (B, 2, LEVELS, segments)."""
+    leaving: tuple[Tensor, Tensor]
+    """The messages that leave the segments, forward and backward: (B, LEVELS, segments)."""
 
 
 def _normalized(a: Tensor, dim: int = -1) -> Tensor:
@@ -90,24 +88,25 @@ def likelihood(log_likelihood: Tensor) -> Tensor:
     return log_likelihood.softmax(1) + _NEVER**2
 
 
-def passes(seen: Tensor, T: Tensor, ends: Tensor, start: Tensor, lines: Lines) -> Passes:
-    """Forward and backward along the lines, for likelihoods ``seen`` and transitions ``T``."""
-    each = seen.unflatten(-1, (lines.steps, -1)).unbind(-2)
+def passes(seen: Tensor, T: Tensor, ends: Tensor, linked: Tensor) -> Passes:
+    """Forward and backward along the segments, for likelihoods ``seen`` and transitions ``T``.
+
+    ``ends`` enter the segments, (B, 2, LEVELS, segments), and ``linked`` is ``Lines.linked``.
+    """
+    each = seen.unflatten(-1, (-1, ends.shape[-1])).unbind(-2)
     earlier, later, Tt = [ends[:, 0]], [ends[:, 1]], T.mT.contiguous()
     for ahead, behind in zip(each, reversed(each), strict=True):
         earlier.append(_normalized(torch.bmm(Tt, earlier[-1]) * ahead, 1))
         later.append(_normalized(torch.bmm(T, later[-1] * behind), 1))
-    ends = lines.hand_on(earlier.pop(), later.pop(), start, torch.ones_like(start))
+    leaving = earlier.pop(), later.pop()
     before, after = torch.cat(earlier, -1), torch.cat(later[::-1], -1)
     del earlier, later
 
     context = torch.bmm(Tt, before) * after
     joint = context * seen
     scale = 1 / joint.sum(1, keepdim=True)
-    has_previous = pad(seen.new_ones(lines.count, lines.length - 1), (1, 0))
-    linked = lines.fold((has_previous.mT if lines.vertical else has_previous).flatten())
     counts = T * torch.bmm(before, (after * seen * (scale * linked)).mT)
-    return Passes(joint * scale, context, counts, ends)
+    return Passes(joint * scale, context, counts, leaving)
 
 
 def crossed(seen: Tensor, along: Tensor, down: Tensor) -> Tensor:

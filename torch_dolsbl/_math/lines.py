@@ -69,6 +69,11 @@ class Lines:
         image = padded[..., : self.length]
         return (image.mT if self.vertical else image).flatten(-2)
 
+    def linked(self, like: Tensor) -> Tensor:
+        """Folded: 1 for the rows that follow another in their line, and 0 elsewhere."""
+        follows = pad(like.new_ones(self.count, self.length - 1), (1, 0))
+        return self.fold((follows.mT if self.vertical else follows).flatten())
+
     def hand_on(self, forward: Tensor, backward: Tensor, first: Tensor, last: Tensor) -> Tensor:
         """From the messages that leave the segments, (B, C, segments), to those that enter them.
 

@@ -11,6 +11,7 @@ from .._engine.problem import Problem
 from .._math import amplitudes, levels, pacing, sensors, sites, snapshots
 from .._math.lines import Lines
 from .._math.posterior import Posterior
+from .bayes_levels import Ladder, moments, weigh
 from .bayes_state import Belief, density
 
 Directions: TypeAlias = tuple[Lines, ...]
@@ -20,8 +21,6 @@ LEARN_FROM = 2
 
 _MOST_SNAPSHOTS = 5.0
 """The other rows' errors are not known well enough for more snapshots to sharpen a likelihood."""
-_LONG = 1 << 14
-"""From this many rows on, the levels are weighed in single precision."""
 _MESSAGE_STRIDE = 0.83
 """Of the messages to θ, over that of the moments."""
 
@@ -37,14 +36,11 @@ class _Averaged(NamedTuple):
     counts: Tensor
 
 
-def _each(ends: Tensor, directions: Directions) -> tuple[Tensor, ...]:
-    return torch.split(ends, [lines.segments for lines in directions], -1)
-
-
 def _predict(state: Belief, directions: Directions) -> tuple[Tensor, Tensor, Tensor]:
     """The mean η and the variance κ of each θ given the other rows, and the next ends."""
     total, ends = amplitudes.unit(state.messages).unsqueeze(-1), []
-    for d, entering in enumerate(_each(state.amplitude_ends, directions)):
+    segments = [lines.segments for lines in directions]
+    for d, entering in enumerate(torch.split(state.amplitude_ends, segments, -1)):
         c = state.correlation[:, d, None]
         added, leaving = amplitudes.smooth(state.messages, c, entering, directions[d])
         total = total + added
@@ -53,56 +49,27 @@ def _predict(state: Belief, directions: Directions) -> tuple[Tensor, Tensor, Ten
     return total[:, 1:] * kappa, kappa, torch.cat(ends, -1)
 
 
-def _weigh_levels(
-    seen: Tensor, state: Belief, outset: Tensor, directions: Directions
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows' probabilities of the levels, the transitions' counts, and the next ends."""
-    T, ends = state.transitions.to(seen), _each(state.level_ends.to(seen), directions)
-    outset, first = outset.to(seen), directions[0]
-    along = levels.passes(seen, T[:, 0], ends[0], outset, first)
-    if len(directions) == 1:
-        return along.weights, along.counts.unsqueeze(1), along.ends
-    second = directions[1]
-    down = levels.passes(second.fold(first.unfold(seen), 1.0), T[:, 1], ends[1], outset, second)
-    weights = levels.crossed(seen, along.context, first.fold(second.unfold(down.context), 1.0))
-    return (
-        weights,
-        torch.stack([along.counts, down.counts], 1),
-        torch.cat([along.ends, down.ends], -1),
-    )
-
-
 def _average(
     state: Belief, row: sites.Cavity, numbers: Tensor, outset: Tensor, directions: Directions
 ) -> _Averaged:
     """``numbers`` is how many independent real numbers a row is taken to hold: (B, 1, 1)."""
-    lines, weight = directions[0], state.weight.unsqueeze(-1)
+    weight = state.weight.unsqueeze(-1)
     eta, kappa, amplitude_ends = _predict(state, directions)
     energy = sites.energy(row.r, weight)
     rows = [kappa, row.v, energy, sites.inner(row.r, eta, weight), sites.energy(eta, weight)]
-    stacked = torch.cat(rows, 1)
 
     typical = 1 / row.v.reciprocal().mean(-1, keepdim=True)
     g = levels.ladder(typical, (energy - row.v).amax(-1, keepdim=True).clamp_min(0))
-    # On long chains the arrays over the levels take most of the time and the memory.
-    dtype = torch.float32 if energy.shape[-1] >= _LONG else energy.dtype
-    shown, g = levels.visible(g, typical, numbers).to(dtype), g.to(dtype)
-    cost, precision = sites.surprise(g, lines.fold(stacked.to(dtype), 1.0))
-    sharpness = numbers.to(dtype) / -2 * lines.fold(g.new_ones(energy.shape[-1]))
-    seen = levels.likelihood(cost * sharpness)
-    del cost
-    weights, counts, level_ends = _weigh_levels(seen, state, outset, directions)
-
-    sums = lines.unfold(sites.level_sums(g, weights, precision)).to(energy)
-    found = sites.moments(row.r, eta, stacked, sums)
-    means = lines.unfold(torch.cat([g, shown], -1).mT @ weights).to(energy)
+    ladder = Ladder(g, levels.visible(g, typical, numbers), numbers, state.transitions, outset)
+    sums, means, counts, level_ends = weigh(ladder, rows, state.level_ends, directions)
+    found = moments(row.r, eta, rows, sums)
     state = state._replace(
-        level_ends=level_ends.to(energy),
+        level_ends=level_ends,
         amplitude_ends=amplitude_ends,
         rows=torch.cat([found.variance, means], 1),
         claimed=found.variance.sum(-1, keepdim=True) + typical,
     )
-    return _Averaged(state, found, energy, counts.to(energy))
+    return _Averaged(state, found, energy, counts)
 
 
 def _learn_prior(

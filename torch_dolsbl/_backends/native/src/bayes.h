@@ -1,4 +1,4 @@
-// BayesDoLSBL. It follows `_solvers/bayes_step.py`, `_math/pacing.py` and `_solvers/bayes.py`.
+// BayesDoLSBL. It follows `_solvers/bayes*.py` and `_math/pacing.py`.
 #pragma once
 
 #include "belief.h"
