@@ -282,7 +282,8 @@ def test_reproduce(dolsbl, tmp_path, monkeypatch):
     monkeypatch.setattr(synthetic, "SNRS_DB", (20,))
     tables = {}
     for name in "synthetic", "doa":
-        assert dolsbl(f"reproduce {name} --trials 1 -o out")[0] == 0
+        status, _, err = dolsbl(f"reproduce {name} --trials 1 -o out")
+        assert (status, err) == (0, "")
         assert (tmp_path / "out" / f"{name}.png").read_bytes().startswith(PNG)
         with open(f"out/{name}.csv") as file:
             tables[name] = {row["method"]: row for row in csv.DictReader(file)}

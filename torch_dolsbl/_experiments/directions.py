@@ -40,7 +40,7 @@ def run(stem: Path, count: int, seed: int) -> str:
     compared.append(Method("doa.locate", steering_solver(L, 1), False))
     rows: list[Row] = []
     powers = {}
-    for method in tqdm(compared, unit="method"):
+    for method in tqdm(compared, unit="method", disable=None):
         result, effort = method.run(trials)
         power = row_energy(result.x) / L
         scores = {
@@ -51,7 +51,7 @@ def run(stem: Path, count: int, seed: int) -> str:
         rows.append({"method": method.name, **scores, **effort})
         powers[method.name] = power[0]
 
-    forms = {"method": "", "kept": ".0%", "leaked": ".2%", "f1_strongest": ".2f", "ms": ".0f"}
+    forms = {"method": "", "kept": ".0%", "leaked": ".2%", "f1_strongest": ".2f", "ms": ".1f"}
     table = markdown(
         ["", "points kept", "power leaked", "F1, K strongest", "ms a problem"],
         [[f"{row[key]:{form}}" for key, form in forms.items()] for row in rows],

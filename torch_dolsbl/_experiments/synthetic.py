@@ -46,7 +46,7 @@ def run(stem: Path, count: int, seed: int) -> str:
     """Write ``stem`` as .csv, .png and .md, and return the tables."""
     by_method: dict[str, list[Row]] = {}
     compared = methods()
-    with tqdm(total=len(SNRS_DB) * len(compared)) as bar:
+    with tqdm(total=len(SNRS_DB) * len(compared), disable=None) as bar:
         for snr in SNRS_DB:
             trials = block_sparse(count, seed, snr_db=snr, shared_H=False)
             for method in compared:
