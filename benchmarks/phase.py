@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torch_dolsbl import DoLSBL, UnrolledDoLSBL
+from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._problems.scores import nse_db, oracle
 from torch_dolsbl._problems.synthetic import block_sparse
 
@@ -58,7 +58,11 @@ def batched(solver):
     return lambda trials: solver(trials.y, trials.H).x
 
 
-OURS = {"DoLSBL": batched(DoLSBL()), "pretrained": batched(UnrolledDoLSBL.pretrained())}
+OURS = {
+    "BayesDoLSBL": batched(BayesDoLSBL()),
+    "DoLSBL": batched(DoLSBL()),
+    "pretrained": batched(UnrolledDoLSBL.pretrained()),
+}
 METHODS = {
     "real": OURS | {"ARDRegression": each(ard), "MultiTaskLassoCV": each(lasso)},
     "complex": OURS | {"spgl1, noise known": each(spgl1)},
@@ -84,9 +88,9 @@ def success(method, kind, count, M, K):
 
 
 def diagram():
-    figure = Figure(figsize=(11, 5.4), layout="constrained")
-    panels = figure.subplots(2, 4, sharex=True, sharey=True)
-    panels[1, 3].remove()
+    figure = Figure(figsize=(13, 5.4), layout="constrained")
+    panels = figure.subplots(2, 5, sharex=True, sharey=True)
+    panels[1, 4].remove()
     for row, (kind, methods) in zip(panels, METHODS.items(), strict=True):
         for axes, (name, method) in zip(row, methods.items(), strict=False):
             count = 32 if name in OURS else 8
@@ -103,5 +107,6 @@ def diagram():
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="sklearn")
+    warnings.simplefilter("ignore", ConvergenceWarning)  # the diagram counts the failures
     at_the_papers_size()
     diagram()
