@@ -83,3 +83,8 @@ class Lines:
         first, last = (a[..., None, None].expand(*forward.shape[:-1], 1) for a in (first, last))
         both = torch.cat([first, forward[..., :-1]], -1), torch.cat([backward[..., 1:], last], -1)
         return torch.stack(both, 1).flatten(-2)
+
+
+def by_direction(ends: Tensor, directions: tuple[Lines, ...]) -> tuple[Tensor, ...]:
+    """Cut an axis over the segments of all directions into one for each."""
+    return torch.split(ends, [lines.segments for lines in directions], -1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._math import levels, sites
-from .._math.lines import SEGMENT, Lines
+from .._math.lines import SEGMENT, Lines, by_direction
 
 _LONG = 1 << 14
 """From this many rows on, the levels are weighed in single precision."""
@@ -76,7 +76,7 @@ def _grid(
     seen, precision = _likelihood(ladder, rows, real)
     first, second = directions
     each = seen, second.fold(first.unfold(seen), 1.0)
-    entering = ends.split([first.segments, second.segments], -1)
+    entering = by_direction(ends, directions)
     along, down = (
         levels.passes(each[d], ladder.transitions[:, d], entering[d], lines.linked(rows))
         for d, lines in enumerate(directions)

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .._engine.estimate import trouble_of
 from .._engine.problem import Problem
 from .._math import amplitudes, levels, pacing, sensors, sites, snapshots
-from .._math.lines import Lines
+from .._math.lines import Lines, by_direction
 from .._math.posterior import Posterior
 from .bayes_levels import Ladder, moments, weigh
 from .bayes_state import Belief, density
@@ -39,8 +39,7 @@ class _Averaged(NamedTuple):
 def _predict(state: Belief, directions: Directions) -> tuple[Tensor, Tensor, Tensor]:
     """The mean η and the variance κ of each θ given the other rows, and the next ends."""
     total, ends = amplitudes.unit(state.messages).unsqueeze(-1), []
-    segments = [lines.segments for lines in directions]
-    for d, entering in enumerate(torch.split(state.amplitude_ends, segments, -1)):
+    for d, entering in enumerate(by_direction(state.amplitude_ends, directions)):
         c = state.correlation[:, d, None]
         added, leaving = amplitudes.smooth(state.messages, c, entering, directions[d])
         total = total + added
