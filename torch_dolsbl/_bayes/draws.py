@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.chunks import Chunk
+from .._engine import devices
 from .._engine.estimate import gaussian
 from .._linalg.tensors import scale_rows
 from .._posterior.gaussian import Prior
@@ -103,10 +103,10 @@ def from_moments(
     N, L = x.shape
     error, lacking = x.new_zeros(N, count * L), x_var
     if H is not None and (lam > 0).all() and x_var.isfinite().all():
-        _, y, H = Chunk(slice(None), x.new_zeros(1, len(H), count * L), H, None).promoted(
-            torch.float64
-        )[:3]
-        wanted, lam = (a.to(y.device).double()[None] for a in (x_var, lam))
+        device = (devices.detour(x.device) or (x.device,))[0]
+        H = H.to(device).to(torch.promote_types(x.dtype, torch.float64))
+        y = H.new_zeros(1, len(H), count * L)
+        wanted, lam = (a.to(device).double()[None] for a in (x_var, lam))
         gamma, lacking = _sites(wanted, H, lam)
         error = _perturbed(y, H, gamma, lam, generator)[0].to(x.dtype).to(x.device)
         lacking = lacking[0].to(x_var.dtype).to(x.device)

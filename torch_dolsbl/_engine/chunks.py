@@ -136,8 +136,8 @@ def _take(batch: Batch, matrices: Tensor, span: slice) -> Tensor:
 
 
 def flat(batch: Batch, a: Tensor) -> Tensor:
-    """A tensor of the batch's shape, with the problems along one axis."""
-    return a.view(batch.size, *a.shape[len(batch.shape) :])
+    """A tensor of the batch's shape, with the problems and their frequencies along one axis."""
+    return a.reshape(-1, *a.shape[len(batch.shape) :])
 
 
 def _room(batch: Batch, a: Tensor) -> Tensor:

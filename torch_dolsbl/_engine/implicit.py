@@ -31,10 +31,6 @@ _LEAST_NOISE = 1e-10
 """Of Y's power: what the solve resolves in double precision."""
 
 
-def _flat(batch: Batch, a: Tensor) -> Tensor:
-    return a.reshape(-1, *a.shape[len(batch.shape) :])
-
-
 def _by_factor(batch: Batch, gamma: Tensor, lam: Tensor, g: Tensor) -> Tensor:
     """(Γ⁻¹ + HᴴΛ⁻¹H)⁻¹g is the posterior mean for Y = 0 and the prior mean Γg."""
     (M, N), H = batch.H.shape[-2:], None
@@ -69,7 +65,7 @@ def _by_products(H: Products, y: Tensor, gamma: Tensor, lam: Tensor, g: Tensor) 
 
 @torch.no_grad()
 def _solve(batch: Batch, gamma: Tensor, lam: Tensor, g: Tensor) -> Tensor:
-    given = gamma, lam, _flat(batch, g)
+    given = gamma, lam, chunks.flat(batch, g)
     with precision.no_autocast(g.device):
         if batch.operator is None:
             return _by_factor(batch, *given).reshape(g.shape)
@@ -93,6 +89,6 @@ def with_gradient(batch: Batch, x: Tensor, gamma: Tensor, lam: Tensor) -> Tensor
         Xt = x.mT.reshape(-1, x.shape[-2])
         Rt = (y.mT - H.forward(Xt).view(*x.mT.shape[:-1], -1)) * weight.unsqueeze(-2)
         pull = H.adjoint(Rt.reshape(len(Xt), -1)).view(x.mT.shape).mT
-    solve = partial(_solve, batch, _flat(batch, gamma), _flat(batch, lam))
+    solve = partial(_solve, batch, chunks.flat(batch, gamma), chunks.flat(batch, lam))
     found: Tensor = Inverse.apply(x, pull, solve)
     return found

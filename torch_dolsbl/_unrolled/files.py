@@ -11,8 +11,8 @@ Either: TypeAlias = UnrolledDoLSBL | UnrolledBayes
 
 
 def named(name: str) -> Either:
-    """Shipped weights by their name, or a weights file."""
-    if name == "pretrained" or (name in ("default", "v1") and not Path(name).is_file()):
+    """Shipped weights by their name, or a weights file. A file of such a name is ``./default``."""
+    if name in ("default", "pretrained") or (name == "v1" and not Path(name).is_file()):
         return UnrolledDoLSBL.pretrained(name.replace("pretrained", "default"))
     bayes = weights.kind(weights.read(Path(name))[0]) == "UnrolledBayes"
     return UnrolledBayes.load(name) if bayes else UnrolledDoLSBL.load(name)
