@@ -8,6 +8,7 @@ import torch
 from helpers import small
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL
+from torch_dolsbl._engine.known import Given
 from torch_dolsbl._native import library
 from torch_dolsbl._problems.synthetic import block_sparse, extended_sources, normal
 
@@ -165,7 +166,7 @@ def test_awkward_problems(solver, kind, on_each_instruction_set):
 @pytest.mark.parametrize("options", [{}, {"tau": 1.5, "a0": -0.8}, {"b0": 1e-9, "a0": -0.5}])
 def test_dolsbl_sees_the_same_failures(kind, options):
     found, wanted = (
-        DoLSBL(max_iter=40, backend=backend, **options)._call(*awkward(kind), None)
+        DoLSBL(max_iter=40, backend=backend, **options)._call(Given(*awkward(kind)))
         for backend in ("native", "torch")
     )
     assert_same(found.result, wanted.result, 1e-6)

@@ -86,17 +86,6 @@ def test_a_column_of_zeros_costs_nothing(L, real):
 
 
 @pytest.mark.parametrize("name", OURS)
-def test_a_masked_array_is_refused_unless_nothing_is_masked(name):
-    y, H = (a.numpy() for a in small(1)[:2])
-    solver = OURS[name]()
-    assert torch.equal(solver(np.ma.array(y), H).x, solver(y, H).x)
-    with pytest.raises(ValueError, match="y is a masked array with 3 masked entries"):
-        solver(np.ma.array(y, mask=np.indices(y.shape)[1] == 2), H)
-    with pytest.raises(ValueError, match="H is a masked array"):
-        solver(y, np.ma.masked_greater(H, 0))
-
-
-@pytest.mark.parametrize("name", OURS)
 def test_a_data_frame_with_columns_of_several_types(name):
     rng = np.random.default_rng(0)
     H = pd.DataFrame({"dose": rng.normal(size=30), "treated": rng.random(30) < 0.5})

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -124,12 +125,14 @@ class RecoveryLayer(nn.Module):
             self.indices, H[0], self._sparse_shape, check_invariants=True
         )
 
-    def forward(self, y: Array) -> Tensor:
+    def forward(self, y: Array, **known: Array | None) -> Tensor:
+        """``known`` are the solver's ``mask``, ``noise_cov`` and ``covariates``."""
         H = self.H
-        y = checks.tensor("y", y, self.weight.device if self._operator is None else None)
+        device = self.weight.device if self._operator is None else None
+        given: Any = np.ma.asarray(y) if checks.is_masked(y) else checks.tensor("y", y, device)
         with nullcontext() if captured() else memo.kept_in(_memos.setdefault(self, {})):
-            x = self.solver(y.unsqueeze(-1) if self.vectors else y, H).x
-        kept = self._operator is not None or y.dtype == self.weight.dtype
-        if kept and y.dtype in (torch.float16, torch.bfloat16) and not x.is_complex():
-            x = x.to(y.dtype)  # a half-precision model stays in half precision
+            x = self.solver(given[..., None] if self.vectors else given, H, **known).x
+        kept = self._operator is not None or given.dtype == self.weight.dtype
+        if kept and given.dtype in (torch.float16, torch.bfloat16) and not x.is_complex():
+            x = x.to(given.dtype)  # a half-precision model stays in half precision
         return x.squeeze(-1) if self.vectors else x

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -14,8 +14,10 @@ from .._engine.batch import Batch
 from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.chunks import Chunk
 from .._engine.estimate import Estimate, restore, status_of
+from .._engine.known import Given
 from .._engine.loop import Termination
 from .._engine.native import Kernel
+from .._engine.parts import Part
 from .._engine.problem import Needs, Problem
 from .._engine.solve import Plan, solve
 from .._engine.solver import GRADIENTS, Solver
@@ -29,7 +31,7 @@ from . import constants as c
 from . import diagnostics, gibbs, kernel, review, sites, snapshots
 from .advice import ADVICE
 from .answer import steadier
-from .explanation import Explanation
+from .explanation import Explanation, note_problems
 from .found import Found
 from .lines import Lines
 from .step import State, start, step
@@ -46,6 +48,7 @@ class BayesDoLSBL(Solver[State]):
         method: ``"ep"`` is expectation propagation, which gives one answer on every device.
             ``"gibbs"`` goes on from there and samples the supports. ``"auto"`` samples each problem
             whose columns are nearly parallel, if the call runs in the kernel.
+        constraint: ``"real"`` or ``"nonnegative"``, if X is known to be. Either gives a real x.
         max_iter: a problem that has not converged by then raises a ``ConvergenceWarning``.
         tol: a problem stops once an iteration moves x by less than this share of its error bar.
             0 runs exactly ``max_iter`` iterations.
@@ -79,6 +82,7 @@ class BayesDoLSBL(Solver[State]):
         self,
         *,
         method: Literal["auto", "ep", "gibbs"] = "auto",
+        constraint: Literal["real", "nonnegative"] | None = None,
         max_iter: int = 200,
         tol: float = 0.03,
         grid: Sequence[int] | None = None,
@@ -89,14 +93,41 @@ class BayesDoLSBL(Solver[State]):
         super().__init__(max_iter, tol, validate, backend)
         self.gradient = checks.choice("gradient", gradient, GRADIENTS)
         self.method = checks.choice("method", method, ("auto", "ep", "gibbs"))
+        if constraint is not None:
+            self.constraint = checks.choice("constraint", constraint, ("real", "nonnegative"))
         self.grid = None if grid is None else checks.grid(grid)
 
-    def explain(self, y: Array, H: Dictionary, noise_var: Scalars | None = None) -> Explanation:
+    def explain(
+        self,
+        y: Array,
+        H: Dictionary,
+        noise_var: Scalars | None = None,
+        *,
+        mask: Array | None = None,
+        noise_cov: Array | None = None,
+        covariates: Array | None = None,
+    ) -> Explanation:
         """Solve, and also say which rows may be active and how noisy each sensor is."""
-        return Explanation._of(self._call(y, H, noise_var, explained=True))
+        outcome = self._call(Given(y, H, noise_var, mask, noise_cov, covariates), explained=True)
+        return Explanation._of(outcome, nonnegative=self.constraint == "nonnegative")
 
     def extra_repr(self) -> str:
-        return f"method={self.method!r}, max_iter={self.max_iter}, tol={self.tol}, grid={self.grid}"
+        names = "method", "constraint", "max_iter", "tol", "grid"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def _for_the_caller(
+        self, part: Part, fields: list[Tensor], notes: dict[int, Any] | None
+    ) -> list[Tensor]:
+        """The covariates' coefficients follow the other details."""
+        found, original, extra = Found.of(fields), part.original, []
+        if notes is not None:
+            note_problems(part.batch, found.sensor_noise, notes)
+        lam = found.sensor_noise.unflatten(-1, (1 + part.stacked, -1)).mean(-2)
+        if original is not None:
+            lam, excess = original.sensor_noise(lam, found.noise_var)
+            if notes is not None and original.known.covariates is not None:
+                extra.append(original.coefficients(found.x, excess))
+        return [*found._replace(sensor_noise=lam).fields(), *extra]
 
     def _options(self, batch: Batch) -> Tensor:
         checks.cells(self.grid, batch.H.shape[-1])

@@ -1,5 +1,6 @@
 """The classical solver."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import ClassVar, Literal
@@ -7,11 +8,12 @@ from typing import ClassVar, Literal
 import torch
 from torch import Tensor
 
-from .._engine import checks, precision, progress
+from .._engine import checks, parts, progress
 from .._engine.batch import Batch
 from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.chunks import Chunk
-from .._engine.estimate import Estimate, gaussian
+from .._engine.estimate import Estimate, Outcome, gaussian
+from .._engine.known import Given
 from .._engine.native import Kernel
 from .._engine.problem import Needs, Problem, compress, joined
 from .._engine.report import ADVICE
@@ -130,15 +132,20 @@ class DoLSBL(Solver[State]):
         )
 
     def choose(
-        self, y: Array, H: Dictionary, noise_var: Scalars | None = None
+        self, y: Array, H: Dictionary, noise_var: Scalars | None = None, **known: Array | None
     ) -> dict[str, Tensor]:
-        """The ``tau`` and ``a0`` that this solver uses for each of these problems.
+        """The ``tau`` and ``a0`` that this solver uses for each problem of a call like this.
 
         ``DoLSBL(**choice)`` then gives the same result without choosing again.
         """
-        batch = self._batch(y, H, noise_var)
-        with precision.no_autocast(batch.y.device), precision.exact_products():
-            options = self._options(batch)
+        given = Given(y, H, noise_var, **known)
+        batch = self._batch(given)
+        options = self._given(batch)
+        if isinstance(self.tau, str):
+            (lengths,) = parts.each(
+                batch, given, lambda part: [self._lengths(part.batch)], real=False
+            )
+            options = self._shortest(batch, lengths)
         tau, a0 = options.view(*batch.problems, 2).unbind(-1)
         return {"tau": tau, "a0": a0}
 
@@ -172,19 +179,38 @@ class DoLSBL(Solver[State]):
                     checks.at_least(name, value, least)
         return options
 
+    def _run(self, given: Given, explained: bool = False) -> Outcome:
+        if given.plain or not (self.pool and isinstance(self.tau, str)):
+            return super()._run(given, explained)
+        # The batch may be solved in parts, and they all need the one choice.
+        chosen = copy.copy(self)
+        with progress.part(0, tuning.SHARE_OF_TIME):
+            vars(chosen).update(self.choose(**given._asdict()))
+        with self._share_of_progress():
+            return chosen._run(given, explained)
+
     def _options(self, batch: Batch) -> Tensor:
-        """Under "auto", try every candidate briefly, and keep the shortest description."""
-        options = self._given(batch)
-        if not isinstance(self.tau, str):
-            return options
-        tried = tuning.candidates(options, self._differences, keep_a0=self.a0 is not None)
-        steps = min(self.max_iter, TRIAL_ITERATIONS)
+        if isinstance(self.tau, str):
+            return self._shortest(batch, self._lengths(batch))
+        return self._given(batch)
+
+    def _candidates(self, batch: Batch) -> Tensor:
+        return tuning.candidates(self._given(batch), self._differences, keep_a0=self.a0 is not None)
+
+    def _shortest(self, batch: Batch, lengths: Tensor) -> Tensor:
+        return tuning.shortest(
+            self._candidates(batch), lengths.view(batch.size, -1), pool=self.pool
+        )
+
+    def _lengths(self, batch: Batch) -> Tensor:
+        """Of the description that each candidate gives after a brief trial: (size, candidates)."""
+        tried, steps = self._candidates(batch), min(self.max_iter, TRIAL_ITERATIONS)
 
         def lengths(chunk: Chunk, each: Problem, native: Kernel | None) -> list[Tensor]:
             if native is not None:
                 return native.run(each)
             size, count = each.options.shape[:2]
-            index = torch.arange(size * count, device=options.device) // count
+            index = torch.arange(size * count, device=tried.device) // count
             problem = compress(joined(each)).take(index)
             problem = self._reduce(problem._replace(options=each.options.flatten(0, 1)))
             state, _ = self._iterate(problem, steps)
@@ -195,8 +221,7 @@ class DoLSBL(Solver[State]):
         program = program and program._replace(max_iter=steps)
         with torch.no_grad(), progress.part(0, tuning.SHARE_OF_TIME):
             (found,), _ = solve(self, batch, Plan(tried, program, lengths))
-        found = found.view(-1, batch.bands, tried.shape[1])[:, 0]
-        return tuning.shortest(tried, found, pool=self.pool)
+        return found.view(-1, batch.bands, tried.shape[1])[:, 0]
 
     def _share_of_progress(self) -> AbstractContextManager[None]:
         return progress.part(tuning.SHARE_OF_TIME if isinstance(self.tau, str) else 0, 1)

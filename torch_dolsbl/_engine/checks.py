@@ -16,6 +16,9 @@ Array: TypeAlias = Tensor | npt.NDArray[Any]
 Scalars: TypeAlias = float | Array
 
 
+_MOST_DENSE_BYTES = 4 << 30
+
+
 class Shaped(Protocol):
     @property
     def shape(self) -> Any: ...
@@ -97,14 +100,32 @@ def _table(name: str, table: Any) -> npt.NDArray[Any]:
     return np.stack(columns, -1).reshape(table.shape) if columns else np.empty(table.shape)
 
 
+def dense(name: str, sparse: Tensor, why: str | None = None) -> Tensor:
+    """A sparse tensor's entries, unless they would take many gigabytes."""
+    if (size := math.prod(sparse.shape) * sparse.element_size()) > _MOST_DENSE_BYTES:
+        raise TypeError(
+            f"{why or f'{name} must be dense'}, and this sparse one of shape {tuple(sparse.shape)} "
+            f"would take {size / 2**30:,.0f} GB. BayesDoLSBL takes a sparse (M, N) matrix for H as "
+            "it is, and so does DoLSBL with a number for tau"
+        )
+    return sparse.to_dense()
+
+
+def is_masked(value: object) -> bool:
+    """Whether this is a NumPy array with masked entries, or a list that holds one."""
+    if isinstance(value, Tensor) or type(value) is np.ndarray:
+        return False
+    return any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value]))
+
+
 def tensor(name: str, value: object, device: torch.device | None = None) -> Tensor:
     """``value`` as a dense tensor. Anything that is not yet a tensor is put on ``device``."""
     if isinstance(value, Tensor):
-        return value if value.layout == torch.strided else value.to_dense()
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return value if value.layout == torch.strided else dense(name, value)
+    if is_masked(value):
         raise ValueError(
-            f"{name} is a masked array with {np.ma.count_masked(value)} masked entries, which "
-            "would count as measured. Leave those rows out of y and H"
+            f"{name} is a masked array, whose masked entries would count as measured. Only the y "
+            "of a solver may be one: pass the data, and give the solver a mask"
         )
     if is_physics(value):
         raise TypeError(
@@ -125,6 +146,16 @@ def tensor(name: str, value: object, device: torch.device | None = None) -> Tens
     return torch.as_tensor(native, device=device)
 
 
+def booleans(name: str, value: object) -> Tensor:
+    """From true and false, or from ones and zeros."""
+    found = tensor(name, value)
+    if found.dtype != torch.bool and ((found != 0) & (found != 1)).any():
+        raise ValueError(
+            f"{name} must hold true and false, or ones and zeros, and not indices or weights"
+        )
+    return found != 0
+
+
 def common_dtype(y: torch.dtype, H: torch.dtype) -> torch.dtype:
     """What these promote to, and at least single precision."""
     dtype = torch.promote_types(y, H)
@@ -140,6 +171,20 @@ def finite(name: str, value: Tensor) -> None:
         where = tuple((~value.isfinite()).nonzero()[0].tolist())
         kind = "NaN" if value[where].isnan() else "infinity"
         raise ValueError(f"{name} must be finite, but holds {kind} at index {where}")
+
+
+def fits(value: Tensor, batch: torch.Size, *own: int) -> bool:
+    """Whether these are the last sizes of ``value``, and the others broadcast to the batch."""
+    before, last = value.shape[: -len(own)], value.shape[-len(own) :]
+    each = zip(reversed(before), reversed(batch), strict=False)
+    return last == own and len(before) <= len(batch) and all(a in (1, b) for a, b in each)
+
+
+def zero_elsewhere(value: Tensor, read: Tensor) -> Tensor:
+    """With zeros wherever no problem reads it."""
+    extra = [a for a in range(-read.ndim, 0) if -a > value.ndim or value.shape[a] == 1]
+    read = read.any(extra, keepdim=True) if extra else read
+    return value.where(read.reshape(read.shape[-value.ndim :]), 0)
 
 
 def at_least(name: str, value: Tensor, least: float) -> None:

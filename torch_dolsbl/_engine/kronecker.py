@@ -88,3 +88,12 @@ def products(A: Tensor, B: Tensor) -> Products:
     norms = torch.outer(row_norm(A.mT), row_norm(B.mT)).flatten()
     learns = torch.is_grad_enabled() and (A.requires_grad or B.requires_grad)
     return Products(operator, A.dtype, learns, norms, (A, B))
+
+
+def measured(H: Products, mask: Tensor) -> Products | None:
+    """H's rows as a product again, if the mask leaves out whole rows of A and of B."""
+    if H.factors is None:
+        return None
+    (A, B), mask = H.factors, mask.view(len(H.factors[0]), -1)
+    left, right = mask.any(1), mask.any(0)
+    return products(A[left], B[right]) if mask.equal(left[:, None] & right) else None

@@ -166,7 +166,7 @@ def admit(
     """A sparse matrix or an operator, as a matrix if it is small or ``matrix_for`` needs one."""
     sparse, small = is_sparse(H), math.prod(H.shape) <= DENSE_UP_TO
     if isinstance(H, Tensor) and (small or matrix_for or H.ndim != 2 or H.dense_dim()):
-        return H.to_dense()
+        return checks.dense("H", H, matrix_for and f"{matrix_for} needs H as a dense matrix")
     if matrix_for and not small:
         raise TypeError(
             f"{matrix_for} needs H as a dense matrix, and this {type(H).__name__} of shape "

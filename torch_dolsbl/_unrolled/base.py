@@ -12,6 +12,7 @@ from .._engine.batch import Batch
 from .._engine.checks import Array, Dictionary, Scalars
 from .._engine.chunks import Chunk
 from .._engine.estimate import restore
+from .._engine.known import Given
 from .._engine.loop import Iteration, S
 from .._engine.native import Kernel
 from .._engine.problem import Problem
@@ -58,9 +59,11 @@ class Network(Solver[S]):
                 f"network with layers={count!r}, or take an earlier layer's x from estimates()"
             )
 
-    def estimates(self, y: Array, H: Dictionary, noise_var: Scalars | None = None) -> Tensor:
-        """Each layer's ``x``, stacked on a first axis. The last is that of a plain call."""
-        return self._by_layer(y, H, noise_var)[1]
+    def estimates(
+        self, y: Array, H: Dictionary, noise_var: Scalars | None = None, **known: Array | None
+    ) -> Tensor:
+        """Each layer's ``x``, stacked on a first axis, for the arguments of a plain call."""
+        return self._by_layer(Given(y, H, noise_var, **known))[1]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the weights and the network's configuration to ``path``, whole or not at all."""
@@ -70,10 +73,8 @@ class Network(Solver[S]):
         """The options that decide which weights the network has."""
         raise NotImplementedError
 
-    def _by_layer(
-        self, y: Array, H: Dictionary, noise_var: Scalars | None
-    ) -> tuple[Result, Tensor]:
-        outcome = self._call(y, H, noise_var, explained=True)
+    def _by_layer(self, given: Given) -> tuple[Result, Tensor]:
+        outcome = self._call(given, explained=True)
         each = outcome.details[0].movedim(-3, 0)
         return outcome.result, each.squeeze(-1) if outcome.batch.vector else each
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._engine.known import Given
 from .._engine.result import Result
 from .._linalg.probes import signs
 from .._linalg.tensors import abs2, row_energy
@@ -33,7 +34,7 @@ class Loss(NamedTuple):
 def _run(network: Either, sample: Sample) -> tuple[Result, Tensor]:
     """The result, and the x of each layer that the loss reads."""
     if isinstance(network, UnrolledBayes):
-        return network._by_layer(sample.y, sample.H, sample.told)
+        return network._by_layer(Given(sample.y, sample.H, sample.told))
     result = network(sample.y, sample.H, sample.told)
     return result, result.x.unsqueeze(0)
 

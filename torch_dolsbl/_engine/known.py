@@ -1,0 +1,137 @@
+"""What a caller knows beyond y and H, checked: a mask, the noise's covariance, and covariates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import checks
+from .batch import Batch
+from .checks import Array, Dictionary, Scalars
+
+SLACK = 1e-5
+"""How far a covariance of unit diagonal may miss being one: room for rounding to six digits."""
+
+
+class Given(NamedTuple):
+    """A call's arguments, as they came."""
+
+    y: Array
+    H: Dictionary
+    noise_var: Scalars | None = None
+    mask: Array | None = None
+    noise_cov: Array | None = None
+    covariates: Array | None = None
+
+    @property
+    def plain(self) -> bool:
+        nothing = self.mask is None and self.noise_cov is None and self.covariates is None
+        return nothing and not checks.is_masked(self.y)
+
+    def batch(self, **options: Any) -> Batch:
+        """The problems as they are, with zeros for what was not measured."""
+        y, measured = self.y, None
+        if checks.is_masked(y):
+            y, measured = np.ma.getdata(np.ma.asarray(y)), ~np.ma.getmaskarray(np.ma.asarray(y))
+        return Batch(y, self.H, self.noise_var, mask=self.mask, measured=measured, **options)
+
+
+class Known(NamedTuple):
+    """Each has a first axis for the flattened batch, which is 1 if all problems share it."""
+
+    mask: Tensor
+    noise_cov: Tensor | None
+    """(B, M, M), or its diagonal. Like the covariates it is in double precision."""
+    covariates: Tensor | None
+
+    @classmethod
+    def of(cls, batch: Batch, given: Given) -> "Known":
+        mask = batch.mask
+        if mask is None:
+            mask = torch.ones(batch.H.shape[-2], dtype=torch.bool, device=batch.y.device)
+        noise_cov = None if given.noise_cov is None else _covariance(batch, given.noise_cov, mask)
+        Z = None if given.covariates is None else _covariates(batch, given.covariates, mask)
+        mask = flat(batch, mask, 1)
+        return cls(mask[:1] if (mask == mask[:1]).all() else mask, noise_cov, Z)
+
+    @property
+    def shared(self) -> bool:
+        return all(a is None or len(a) == 1 for a in self)
+
+    @property
+    def variances(self) -> Tensor:
+        """The covariance's diagonal, and 1 where nothing was measured: (B, M)."""
+        if self.noise_cov is None:
+            return torch.ones_like(self.mask, dtype=torch.float64)
+        return _diagonal(self.noise_cov).where(self.mask, 1)
+
+    def take(self, index: Tensor) -> "Known":
+        return Known._make(a if a is None else some(a, index) for a in self)
+
+
+def flat(batch: Batch, a: Tensor, axes: int) -> Tensor:
+    """With one axis for the batch in front of its last ``axes``."""
+    own = a.shape[a.ndim - axes :]
+    return (a if a.numel() == own.numel() else a.expand(batch.shape + own)).reshape(-1, *own)
+
+
+def some(a: Tensor, index: Tensor) -> Tensor:
+    return a if len(a) == 1 else a[index]
+
+
+def _diagonal(C: Tensor) -> Tensor:
+    return C if C.ndim == 2 else C.diagonal(dim1=-2, dim2=-1).real
+
+
+def _like_y(batch: Batch, name: str, a: Tensor) -> Tensor:
+    if a.is_complex() and not batch.y.is_complex():
+        raise ValueError(f"{name} is complex, but y and H are real")
+    return a.to(batch.y.device, torch.promote_types(batch.y.dtype, torch.float64))
+
+
+def _covariance(batch: Batch, value: Array, mask: Tensor) -> Tensor:
+    given, M = checks.tensor("noise_cov", value), batch.H.shape[-2]
+    full = checks.fits(given, batch.shape, M, M)
+    if not (full or checks.fits(given, batch.shape, M)):
+        raise ValueError(
+            f"noise_cov must have shape (..., M, M), or (..., M) for its diagonal, with M = {M} "
+            f"and a batch of {tuple(batch.shape)}, got {tuple(given.shape)}"
+        )
+    C = _like_y(batch, "noise_cov", given)
+    read = mask.unsqueeze(-1) & mask.unsqueeze(-2) if full else mask
+    C = checks.zero_elsewhere(C, read)
+    checks.finite("noise_cov", C)
+    C = flat(batch, C, 1 + full)
+    variance = _diagonal(C.detach()).real
+    if (variance < 0).any():
+        raise ValueError(
+            f"noise_cov must be positive semidefinite, but has the variance {variance.min():g}"
+        )
+    mirror = C.mH if full else C.conj()
+    bound = (variance.unsqueeze(-1) * variance.unsqueeze(-2)).sqrt() if full else variance
+    if ((C - mirror).abs() > SLACK * bound).any():
+        hint = ". If its rows are the problems' diagonals, pass torch.diag_embed(noise_cov)"
+        raise ValueError(
+            "noise_cov must be Hermitian, but differs from its conjugate transpose"
+            + hint * (full and checks.fits(given, batch.shape, M))
+        )
+    if (C.abs() > (1 + SLACK) * bound).any():
+        raise ValueError(
+            "noise_cov must be positive semidefinite, but holds a correlation that is above 1"
+        )
+    return (C + mirror) / 2 if full else C.real
+
+
+def _covariates(batch: Batch, value: Array, mask: Tensor) -> Tensor:
+    Z, M = checks.tensor("covariates", value), batch.H.shape[-2]
+    Z = Z.unsqueeze(-1) if Z.shape == (M,) else Z
+    if Z.ndim < 2 or not checks.fits(Z, batch.shape, M, Z.shape[-1]):
+        raise ValueError(
+            f"covariates must have shape (..., M, P) with M = {M} and a batch of "
+            f"{tuple(batch.shape)}, got {tuple(Z.shape)}"
+        )
+    Z = _like_y(batch, "covariates", Z)
+    Z = checks.zero_elsewhere(Z, mask.unsqueeze(-1))
+    checks.finite("covariates", Z)
+    return flat(batch, Z, 2) if Z.shape[-1] else Z.new_zeros(1, M, 0)

@@ -1,0 +1,161 @@
+"""The linear map T for which TY = THX + TW has white noise, no lost rows and no covariates.
+
+T deletes the rows that were not measured, whitens, projects the covariates out, and for a real X
+stacks real and imaginary parts. By the theorem of Frisch, Waugh and Lovell the projection leaves
+the posterior of X as it is. Each row of TY stays as near to one sensor as it can, so that a bad
+sensor can still be found. Arrays are (B, rows, columns), with B = 1 for what is shared.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._linalg.subspaces import Complement, inverse_root, orthonormalizer, placed, rows
+from .._linalg.tensors import row_norm
+from .._posterior.products import Map
+from .known import SLACK, Known
+
+_NULL = 1e-12
+"""Of a covariance's largest eigenvalue: the least that double precision tells from zero."""
+ROUNDINGS = 8
+"""So many roundings of the input's precision count as zero."""
+
+
+class Step(NamedTuple):
+    forward: Map
+    adjoint: Map
+    projects: bool = False
+
+
+def _stacked(a: Tensor) -> Tensor:
+    """Times √2, so that each part has the variance of the complex noise."""
+    return math.sqrt(2) * torch.cat([a.real, a.imag], -2)
+
+
+STACK = Step(_stacked, lambda a: math.sqrt(2) * torch.complex(*a.chunk(2, -2)))
+
+
+class Whitening:
+    """T, for problems that keep equally many rows at each step.
+
+    ``agreed`` makes one number of each problem's count of something, or raises. ``eps`` is the
+    precision in which the covariance and the covariates were given.
+    """
+
+    def __init__(
+        self, known: Known, agreed: Callable[[Tensor], int], eps: tuple[float, float]
+    ) -> None:
+        self.steps: list[Step] = []
+        self.silent: list[tuple[int, Tensor]] = []
+        """Where T drops directions that have no noise: after so many steps, and along what."""
+        variances, C, Z = known.variances, known.noise_cov, known.covariates
+        kept, M = known.mask & (variances > 0), known.mask.shape[-1]
+        self.sensors = index = (~kept).argsort(stable=True)[:, : agreed(kept.sum(-1))]
+        """The caller's sensor that each row stands for."""
+        self._require_rows("noise_cov is zero")
+        self.steps.append(Step(lambda a: rows(a, index), lambda a: placed(a, index, M)))
+        self.dead = known.mask & ~kept
+        if C is not None:
+            deviation = rows(variances.unsqueeze(-1), index).sqrt()
+            if C.ndim == 2:
+                self._scale(deviation)
+            else:
+                self._whiten(rows(rows(C, index).mT, index).mT, deviation, agreed, eps[0])
+        self._before_covariates = len(self.steps), self.sensors
+        self._fit = None if Z is None else self._project_out(Z, agreed, eps[1])
+
+    def forward(self, a: Tensor, steps: int | None = None) -> Tensor:
+        for step in self.steps[:steps]:
+            a = step.forward(a)
+        return a
+
+    def adjoint(self, a: Tensor) -> Tensor:
+        for step in reversed(self.steps):
+            a = step.adjoint(a)
+        return a
+
+    def applied(self, H: Tensor, eps: float) -> Tensor:
+        """TH. A column that is left with nothing but rounding is zero."""
+        for step in self.steps:
+            H, before = step.forward(H), H.detach()
+            if step.projects:
+                left = row_norm(H.detach().mT) > ROUNDINGS * eps * row_norm(before.mT)
+                H = H * left.unsqueeze(-2)
+        return H
+
+    def coefficients(self, residual: Tensor, excess: Tensor) -> Tensor:
+        """The covariates' for Y − HX, by least squares in which noisy sensors count less."""
+        assert self._fit is not None
+        (Q, basis), (steps, sensors) = self._fit, self._before_covariates
+        weighted = (Q / rows(excess.unsqueeze(-1), sensors)).mH
+        along = weighted @ self.forward(residual.to(Q.dtype), steps)
+        return basis @ torch.linalg.solve(weighted @ Q, along)
+
+    def _require_rows(self, cause: str) -> None:
+        if not self.sensors.shape[-1]:
+            raise ValueError(f"nothing is left of y to solve with: {cause}")
+
+    def _scale(self, deviation: Tensor) -> None:
+        def divided(a: Tensor) -> Tensor:
+            return a / deviation.to(a.real.dtype)
+
+        self.steps.append(Step(divided, divided))
+
+    def _multiply(self, W: Tensor, *, projects: bool = False) -> None:
+        products = (lambda a: W.to(a.dtype) @ a), (lambda a: W.mH.to(a.dtype) @ a)
+        self.steps.append(Step(*products, projects))
+
+    def _drop(self, Q: Tensor) -> None:
+        step = Complement.of(Q)
+        self.steps.append(Step(step.forward, step.adjoint, projects=True))
+        self.sensors = rows(self.sensors.unsqueeze(-1), step.kept)[..., 0]
+
+    def _whiten(
+        self, C: Tensor, deviation: Tensor, agreed: Callable[[Tensor], int], eps: float
+    ) -> None:
+        """By the correlations' symmetric root, which of all whiteners moves each sensor least
+        (Kessy, Lewin and Strimmer, 2018). The sensors' units then do not matter."""
+        values, V = torch.linalg.eigh((C / deviation / deviation.mT).detach())
+        least, largest = values[:, :1], values[:, -1:]
+        if (least < -SLACK * largest).any():
+            raise ValueError(
+                "noise_cov must be positive semidefinite, but its correlations have the "
+                f"eigenvalue {least.min():.3g}"
+            )
+        # A negative eigenvalue shows how far rounding has moved the others.
+        floor = _NULL * largest + ROUNDINGS * torch.maximum(eps * largest.sqrt(), -least)
+        nulls = agreed((values <= floor).sum(-1))
+        deviation = deviation.detach() if nulls else deviation
+        if nulls:
+            self._within_range(V[..., :nulls], deviation)
+        self._scale(deviation)
+        self._multiply(inverse_root(C / deviation / deviation.mT, values, V, nulls))
+        if nulls:
+            self._drop(V[..., :nulls])
+
+    def _within_range(self, null: Tensor, deviation: Tensor) -> None:
+        """Project as an average reference has projected y. H may not have been."""
+        P = null @ null.mH
+        # Rounding must not couple sensors whose units lie many powers of ten apart.
+        P = P * (P.abs() > SLACK) * deviation.mT / deviation
+        Q = torch.linalg.svd(P)[0][..., : null.shape[-1]]
+        self.silent.append((len(self.steps), Q))
+        self._multiply(torch.eye(P.shape[-1], device=P.device) - Q @ Q.mH, projects=True)
+
+    def _project_out(
+        self, Z: Tensor, agreed: Callable[[Tensor], int], eps: float
+    ) -> tuple[Tensor, Tensor]:
+        """Gives an orthonormal basis of the whitened covariates, and its coefficients."""
+        Z = self.applied(Z, eps)
+        norms = row_norm(Z.detach().mT).unsqueeze(-2)
+        norms = norms.where(norms > 0, 1)
+        _, values, Vh = torch.linalg.svd(Z.detach() / norms, full_matrices=False)
+        rank = agreed((values > max(_NULL, ROUNDINGS * eps) * values[:, :1]).sum(-1))
+        basis = orthonormalizer(Z / norms, values, Vh, rank) / norms.mT
+        if rank:
+            self._drop(Z @ basis)
+            self._require_rows(f"{rank} covariates explain any {rank} measurements")
+        return Z @ basis, basis
