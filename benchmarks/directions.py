@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,47 @@ def hard_arrays(rng):
             bound = f"{np.degrees(variance**0.5 / np.pi / np.cos(np.radians(angles[0]))):.2g}°"
         rows.append([name, f"{len(right)} of {TRIALS}", error, bound])
     print_table(["", "count right", "RMS error", "Cramér–Rao bound"], rows)
+
+
+def three_targets(rng, trials, snr_db=20, M=8, apart=0.3):
+    """One snapshot of equal targets within ±50°, so far apart in sin θ or more. Also the angles."""
+    sines = np.sort(rng.uniform(-0.766, 0.766 - 2 * apart, (trials, 3))) + apart * np.arange(3)
+    waves = np.exp(1j * np.pi * np.arange(M)[:, None] * sines[:, None])
+    y = waves @ np.exp(2j * np.pi * rng.random((trials, 3, 1))) * 10 ** (snr_db / 20)
+    return y + normal(rng, y.shape, False), np.degrees(np.arcsin(sines))
+
+
+def all_found(sources, angles, within=3):
+    """The share of the scenes in which the strongest sources are the targets."""
+    strongest = (sorted(s.angle_deg for s in one[: angles.shape[1]]) for one in sources)
+    pairs = zip(strongest, angles, strict=True)
+    return np.mean([len(a) == len(b) and np.abs(a - b).max() <= within for a, b in pairs])
+
+
+def any_found(sources):
+    return np.mean([len(one) > 0 for one in sources])
+
+
+def radar_cells(folder):
+    """Measured snapshots of eight antennas, and their noise variance."""
+    with np.load(folder / "fields" / "radar_cells.npz") as file:
+        return file["y"][..., None], float(file["noise_var"])
+
+
+def one_snapshot(rng, folder):
+    def row(name, y, noise_var, score):
+        found = (doa.locate(y, LINE[: y.shape[1]], noise_var=a).sources for a in (None, noise_var))
+        return [name, *(f"{score(sources):.1%}" for sources in found)]
+
+    rows = []
+    for M, snr_db in (8, 20), (8, 15), (12, 10):
+        y, angles = three_targets(rng, 400, snr_db, M)
+        name = f"{M} sensors, three targets of {snr_db} dB: all within 3°"
+        rows.append(row(name, y, 1.0, partial(all_found, angles=angles)))
+    rows.append(row("8 sensors, noise: any", normal(rng, (1000, 8, 1), False), 1.0, any_found))
+    if folder.is_dir():
+        rows.append(row("200 measured cells: any", *radar_cells(folder), any_found))
+    print_table(["one snapshot", "noise unknown", "`noise_var` given"], rows)
 
 
 def seconds(job):
@@ -138,6 +180,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", doa.SensorWarning)
     generator = np.random.default_rng(2026)
     hard_arrays(generator)
+    one_snapshot(np.random.default_rng(7), data_folder())
     batch(generator)
     if data_folder().is_dir():
         recordings(generator, data_folder())

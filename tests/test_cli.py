@@ -256,8 +256,31 @@ def test_what_the_plot_shows(dolsbl, figures, flags, panels):
     if "--grid" in flags:
         np.testing.assert_allclose(axes[0].images[0].get_array(), magnitude.reshape(4, 9))
     elif not flags:
-        tops = [segment[1, 1] for segment in axes[0].collections[0].get_segments()]
-        np.testing.assert_allclose(tops, magnitude + 2 * saved["x_var"] ** 0.5)
+        bars = np.array([segment[:, 1] for segment in axes[0].collections[0].get_segments()])
+        draws = BayesDoLSBL().explain(np.load("y.npy"), np.load("H.npy")).sample(2000)
+        spread = draws.abs().square().mean(-1).sqrt().std(0).numpy()
+        active = saved["support"]
+        np.testing.assert_allclose(np.diff(bars)[active, 0], 4 * spread[active], rtol=0.15)
+
+
+def test_what_is_known_has_flags(dolsbl, problem):
+    (y, H), kept = problem, np.arange(14) != 4
+    C, y = np.diag(np.geomspace(1, 100, 14)) + 0.5, np.where(kept[:, None], y + 3, np.nan)
+    np.savez("known.npz", y=y, C=C)
+    np.savetxt("mask.csv", kept, "%d", header="measured", comments="")
+    flags = "--mask mask.csv --noise-cov known.npz:C --covariates intercept --constraint real"
+    status, out, _ = dolsbl(f"solve known.npz:y H.npy -o r.npz --explain e.npz {flags}")
+    known = {"mask": kept, "noise_cov": C, "covariates": np.ones(14)}
+    wanted = BayesDoLSBL(constraint="real").explain(y, H, **known)
+    assert status == 0
+    assert "coefficients" in out
+    assert relative_error(np.load("r.npz")["x"], wanted.result.x) < 1e-6
+    assert relative_error(np.load("e.npz")["coefficients"], wanted.coefficients) < 1e-6
+    assert dolsbl("solve known.npz:y H.npy -o r.npz --mask mask.csv --solver dolsbl")[0] == 0
+    assert "give a --mask" in dolsbl("solve known.npz:y H.npy -o r.npz")[2]
+    assert "does not apply" in dolsbl("solve y.npy H.npy -o r.npz --tau 1 --constraint real")[2]
+    assert "would overwrite" in dolsbl("solve y.npy H.npy -o mask.csv --mask mask.csv")[2]
+    assert "noise_cov must have shape" in dolsbl("solve y.npy H.npy -o r.npz --noise-cov H.npy")[2]
 
 
 @pytest.mark.parametrize("flags", ["--max-iter 6", "--max-iter 10 --solver dolsbl"])
@@ -391,7 +414,7 @@ def test_progress_moves_while_it_samples(dolsbl, twins, monkeypatch):
 
 @pytest.mark.parametrize("allocate", [np.empty, torch.empty])
 def test_running_out_of_memory_gives_one_line(dolsbl, monkeypatch, allocate):
-    monkeypatch.setattr(BayesDoLSBL, "explain", lambda *_: allocate(2**58))
+    monkeypatch.setattr(BayesDoLSBL, "explain", lambda *_, **__: allocate(2**58))
     status, _, err = dolsbl("solve y.npy H.npy -o r.npz")
     assert (status, err.count("\n")) == (1, 1)
     assert "out of memory" in err

@@ -9,6 +9,7 @@ import torch
 from scipy.io import loadmat
 from scipy.optimize import minimize
 
+from benchmarks import directions
 from torch_dolsbl import DoLSBL, doa
 from torch_dolsbl._problems.scores import kept, leaked
 from torch_dolsbl._problems.synthetic import EXTENDED_SOURCES, extended_sources, normal
@@ -59,7 +60,7 @@ def test_the_papers_extended_sources_with_a_point_beside_them():
     np.testing.assert_allclose(found[:, 3], 10 * np.log10([6, 11 / 4, 1]), atol=0.5)
 
 
-@pytest.mark.parametrize("shape", [(4, 1), (10, 1), (8, 5), (20, 40), (12, 3000)])
+@pytest.mark.parametrize("shape", [(32, 1), (4, 2), (8, 5), (20, 40), (12, 3000)])
 def test_noise_alone_gives_no_source(shape):
     rng = np.random.default_rng(42)
     for _ in range(5):
@@ -253,3 +254,29 @@ def test_bad_input(change, message):
 def test_the_radar_snapshot(sensors, within, data_dir):
     y = loadmat(data_dir / "arrays" / "radar_two_reflectors.mat")["bv_final"][0, :sensors]
     assert angles(doa.locate(y, line(sensors)).sources[:2]) == pytest.approx([0, 7], abs=within)
+
+
+@pytest.mark.parametrize("noise_var", [None, 1.0])
+def test_one_snapshot_shows_three_targets_and_seldom_one_in_noise(noise_var):
+    rng, positions = np.random.default_rng(5), doa.line_array(8)
+    y, truth = directions.three_targets(rng, 60)
+    assert directions.all_found(doa.locate(y, positions, noise_var=noise_var).sources, truth) > 0.95
+    noise = doa.locate(normal(rng, (200, 8, 1), False), positions, noise_var=noise_var)
+    assert directions.any_found(noise.sources) <= 0.05
+
+
+def test_measured_cells_with_their_noise(data_dir):
+    y, noise_var = directions.radar_cells(data_dir)
+    found = doa.locate(y[::4], doa.line_array(8), noise_var=noise_var)
+    assert directions.any_found(found.sources) >= 0.95
+
+
+def test_each_problem_has_its_noise_var_and_many_snapshots_overrule_a_low_one():
+    positions = doa.line_array(8)
+    y = snapshots(0, positions, [20.0], 0, (3, 400))
+    found = doa.locate(y, positions, noise_var=[1.0, 0.2, 30.0]).sources
+    assert [len(sources) for sources in found] == [1, 1, 0]
+    with pytest.raises(ValueError, match=r"noise_var must be a number or broadcast .* \(3,\)"):
+        doa.locate(y, positions, noise_var=[1.0, 2.0])
+    with pytest.raises(ValueError, match="noise_var must be at least 0"):
+        doa.locate(y, positions, noise_var=-1)

@@ -8,6 +8,7 @@ from torch_dolsbl._files import Columns, read_array
 from torch_dolsbl._files.columns import interpret
 from torch_dolsbl._files.encoding import decode_lines
 from torch_dolsbl._files.errors import Refusal
+from torch_dolsbl._files.plain import read_plain
 from torch_dolsbl._files.text import parse_table
 
 TABLE = [[1.5, -2], [3, 0.25]]
@@ -146,7 +147,42 @@ def test_savetxt_round_trip(tmp_path):
 def test_large_text_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("1,2,3\n" * 1000)
     with pytest.raises(ValueError, match="--max-memory"):
-        read_array(str(tmp_path / "a.csv"), limit=50_000)
+        read_array(str(tmp_path / "a.csv"), limit=20_000)
+
+
+@pytest.mark.parametrize("header", ["mic #1,mic #2", "time,Ch. #1,Ch. #2", "mic #1\tmic #2 # in V"])
+def test_a_number_sign_in_a_name_starts_no_comment(header):
+    rows = ["0,1.5,-2", "1,3,0.25"] if "time" in header else ["1.5,-2", "3,0.25"]
+    text = "\n".join([header, *rows]).replace(",", "\t" if "\t" in header else ",")
+    np.testing.assert_array_equal(parse(text.encode()), TABLE)
+    second = "Ch. #2" if "time" in header else "mic #2"
+    np.testing.assert_array_equal(parse(text.encode(), keep=second), [[-2], [0.25]])
+
+
+def test_numpy_reads_what_the_full_reader_would(tmp_path, monkeypatch):
+    rng, path, quick = random.Random(1), tmp_path / "a.csv", []
+    titles = ["", "", "a,b\n", "# re im\n", ",0\n", "0,1\n", "Title\n\nI;Q\n"]
+    odd = ["", "05", "1,5", "2i", "1e", "-", "1.5", "1 2", "(1+2j)", "+.5e1", "-0", "1+-2j"]
+    monkeypatch.setattr(
+        "torch_dolsbl._files.text.read_plain", lambda *a: quick.append(read_plain(*a)) or quick[-1]
+    )
+
+    def outcome(read):
+        try:
+            return read().tolist()
+        except ValueError:
+            return None
+
+    for _ in range(600):
+        width, form = rng.randint(1, 3), rng.choice(["{:.0f}", "{:.2f}"])
+        rows = [[form.format(rng.gauss(50, 30)) for _ in range(width)] for _ in range(7)]
+        if rng.random() < 0.5:
+            rng.choice(rows)[rng.randrange(width)] = rng.choice(odd)
+        lines = map(rng.choice([",", ", ", ";", " ", "\t"]).join, rows)
+        raw = (rng.choice(titles) + rng.choice(["\n", "\r\n", "\n\n", "\r"]).join(lines)).encode()
+        path.write_bytes(raw)
+        assert outcome(lambda: read_array(str(path))) == outcome(lambda raw=raw: parse(raw)), raw
+    assert sum(table is not None for table in quick) > 200
 
 
 def write_in_random_dialect(values, rng):

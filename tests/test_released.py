@@ -163,7 +163,7 @@ def test_every_released_call_still_binds(name, released):
         if kind == "POSITIONAL_OR_KEYWORD":
             assert (order[place], parameter.kind.name) == (key, kind)
         assert default in ([], [repr(parameter.default)])
-    assert all(added.default is not added.empty for added in now.values())
+    assert all(a.default is not a.empty or a.kind is a.VAR_KEYWORD for a in now.values())
 
 
 @each_release

@@ -37,10 +37,11 @@ def log_prior(support, grid):
     )
 
 
-def enumerated(y, H, levels, grid, draws=1000):
+def enumerated(y, H, levels, grid, kappa=0.0, draws=1000):
     """p_active, x and x_var over all supports, for y at unit power and unit columns in H.
 
     The variances are integrated by Monte Carlo, and λ over ``levels``, which are even in log λ.
+    An active row's prior mean is ``kappa`` times its deviation.
     """
     rng, (M, L), N = np.random.default_rng(0), y.shape, H.shape[1]
     spread = np.sqrt(c.SPREAD_SCALE / rng.gamma(c.SPREAD_SHAPE, size=(draws, 1)))
@@ -52,10 +53,12 @@ def enumerated(y, H, levels, grid, draws=1000):
         gamma = g * support
         values, U = np.linalg.eigh(H * gamma[:, None] @ H.conj().T)
         inverse, Uh = 1 / (values[:, None] + levels[:, None]), U.conj().swapaxes(1, 2)
-        fit = (inverse * (np.abs(Uh @ y) ** 2).sum(-1)[:, None]).sum(-1)
+        mean = kappa * np.sqrt(gamma)[..., None]
+        left = Uh @ (y - H @ mean)
+        fit = (inverse * (np.abs(left) ** 2).sum(-1)[:, None]).sum(-1)
         score = (L * np.log(inverse).sum(-1) - fit) / (2 if np.isrealobj(y) else 1)
         gain, weight = gamma[..., None] * (H.conj().T @ U), softmax(score)
-        x = gain[:, None] @ (inverse[..., None] * (Uh @ y)[:, None])
+        x = mean[:, None] + gain[:, None] @ (inverse[..., None] * left[:, None])
         second = gamma[:, None] - inverse @ (np.abs(gain) ** 2).swapaxes(1, 2)
         second = second + (np.abs(x) ** 2).mean(-1)
         scores.append(log_prior(support, grid) + score.max() - np.log(weight.max()))
@@ -93,6 +96,28 @@ def test_it_samples_the_exact_posterior(real, L, known, grid):
     assert np.abs(found.p_active.numpy() - p_active).max() < 0.025
     assert relative_error(found.result.x, x) < 0.03
     assert relative_error(found.result.x_var, x_var) < 0.08
+
+
+@pytest.mark.parametrize(("L", "mean"), [(1, c.POSITIVE), (2, c.POSITIVE_IN_EACH)])
+def test_it_samples_the_exact_posterior_of_a_nonnegative_x(L, mean):
+    rng, M, N = np.random.default_rng(4), 10, 5
+    H = rng.normal(size=(M, N))
+    H[:, 1] = H[:, 0] + 0.15 * H[:, 1]
+    H = kinds.unit_columns(H)
+    y = H[:, [0, 3]] @ np.array([[3, 1], [1, 3]])[:, :L] + 0.3 * rng.normal(size=(M, L))
+    lam, y = (0.3 / kinds.level(y)) ** 2, y / kinds.level(y)
+    kappa = mean / np.sqrt(1 - mean**2)
+    p_active, x, x_var = enumerated(y, H, np.array([lam]), (1, N), kappa, draws=20_000)
+    assert ((p_active > 0.1) & (p_active < 0.9)).sum() >= 2
+
+    solver = BayesDoLSBL(method="gibbs", constraint="nonnegative", tol=1e-6, max_iter=3000)
+    found = solver.explain(y, H, lam)
+    assert np.abs(found.p_active.numpy() - p_active).max() < 0.025
+    assert relative_error(found.result.x, x) < 0.03
+    assert relative_error(found.result.x_var, x_var) < 0.08
+    draws = found.sample(3000, torch.Generator().manual_seed(0))
+    assert draws.min() == 0
+    assert relative_error(draws.mean(0), x) < 0.08
 
 
 @pytest.mark.parametrize("real", [True, False])

@@ -66,13 +66,14 @@ def recovery(
     else:
         axes.plot(found, drawstyle="steps-mid", linewidth=0.8, label="recovered")
     if p_active is not None:
-        error = 2 * np.sqrt(_numpy(result.x_var).clip(0))
-        low = found - error if quantity == "x" else (found - error).clip(0)
+        along, across = _deviations(result)
+        low = found - 2 * along if quantity == "x" else (found - 2 * along).clip(0)
+        high = found + 2 * along if quantity == "x" else np.hypot(found + 2 * along, across)
         label = "± 2 standard deviations"
         if len(found) > _MOST_BARS:
-            _band(axes, low, found + error, color="C3", alpha=0.4, linewidth=0, label=label)
+            _band(axes, low, high, color="C3", alpha=0.4, linewidth=0, label=label)
         else:
-            axes.vlines(rows, low, found + error, color="C3", linewidth=0.8, label=label)
+            axes.vlines(rows, low, high, color="C3", linewidth=0.8, label=label)
         _band(below[0], 0 * found, _numpy(p_active), color="C2", linewidth=0.5)
         below[0].set(ylabel="p_active", ylim=(0, 1.05))
         if sets:
@@ -99,7 +100,7 @@ def image(
     if p_active is None:
         panels.append(("support", _numpy(result.support), "Greens", (0, 1)))
     else:
-        error = np.sqrt(_numpy(result.x_var).clip(0))
+        error = _deviations(result)[0]
         panels.append(("standard deviation", error, "magma", (0, float(error.max()) or 1)))
         panels.append(("p_active", _numpy(p_active), "Greens", (0, 1)))
     figure = Figure(figsize=(3.8 * len(panels), 3.4), layout="constrained")
@@ -174,6 +175,16 @@ def _shown(x: Tensor) -> tuple[np.ndarray, str]:
     if values.shape[1] == 1 and np.isrealobj(values):
         return values[:, 0], "x"
     return np.hypot.reduce(abs(values), 1) / values.shape[1] ** 0.5, "magnitude"
+
+
+def _deviations(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Of each row's error along the row itself, which moves what is shown, and across it.
+
+    A row holds L real numbers, or 2L, and its error spreads over them all.
+    """
+    variance = _numpy(result.x_var).clip(0)
+    share = len(variance) / (result.x.numel() * (1 + result.x.is_complex()))
+    return np.sqrt(variance * share), np.sqrt(variance * (1 - share))
 
 
 def _band(axes: Axes, low: np.ndarray, high: np.ndarray, **style: Any) -> None:

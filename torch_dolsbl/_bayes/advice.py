@@ -27,7 +27,11 @@ ADVICE: Mapping[Status, report.Advice] = {
     Status.WRONG_NOISE: _wrong_noise,
     Status.OFFSET: (
         "have a constant in y that H does not explain, and x makes up for it. Add an intercept: a "
-        "column of ones in H"
+        "column of ones in covariates"
+    ),
+    Status.NEGATIVE: (
+        "call for negative entries in x, and the constraint forbids those, so x does not explain "
+        'y. Check the signs of y and H, or use constraint="real"'
     ),
     Status.UNMIXED: (
         "have Markov chains that do not agree on the support, since several fit y about as well. "

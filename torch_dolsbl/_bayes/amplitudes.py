@@ -2,6 +2,9 @@
 
 That is θₙ₊₁ = ρθₙ + √(1 − |ρ|²) w. The prior and the estimate of ρ are ours.
 
+For a non-negative X the row is √g (m + σθₙ), still of unit power, with a mean m so far above σ that
+it is seldom below zero. Together with the levels that is about a log-normal law.
+
 Each row sends θₙ a Gaussian message. Messages are held as one tensor (B, 1 + L, N): the precision
 first, then the precision times the mean for each snapshot.
 """
@@ -14,6 +17,7 @@ from torch import Tensor
 from .._linalg.tensors import abs2
 from .._posterior.model import Model
 from . import constants as c
+from . import energies
 from .lines import Directions, Lines, by_direction
 from .sites import Cavity
 from .snapshots import Snapshots
@@ -27,6 +31,8 @@ class Amplitudes(NamedTuple):
     messages: Tensor
     ends: Tensor
     """The messages that enter the segments of all directions."""
+    mean: Tensor
+    """m for each direction of the snapshots, (B, C, 1). It has no entries if X may be negative."""
 
 
 def unit(like: Tensor) -> Tensor:
@@ -79,12 +85,19 @@ def correlation(
     return product * (size / (torch.addcmul(size, chance, chance) * bound))
 
 
-def start(model: Model, directions: Directions) -> Amplitudes:
+def start(model: Model, directions: Directions, along: Tensor, power: Tensor) -> Amplitudes:
+    """``along`` is the unit vector of equal snapshots in the principal directions, or empty."""
     (B, C), N, D = model.Yh.shape[:2], model.shape[1], len(directions)
     overlap = torch.stack([model.overlap(lines.lag) for lines in directions], -1).expand(B, D)
     messages, segments = model.Yh.new_zeros(B, 1 + C, N), sum(a.segments for a in directions)
     ends = unit(messages).unsqueeze(-1).expand(B, 2, -1, segments)
-    return Amplitudes(overlap.unsqueeze(-1), messages.new_zeros(B, D, 1), messages, ends)
+    mean = (c.POSITIVE * along * power.sqrt() if along.numel() else along).unsqueeze(-1)
+    return Amplitudes(overlap.unsqueeze(-1), messages.new_zeros(B, D, 1), messages, ends, mean)
+
+
+def _left(state: Amplitudes, weight: Tensor) -> Tensor:
+    """σ², the power that the mean leaves: (B, 1, 1)."""
+    return 1 - energies.energy(state.mean, weight)
 
 
 def coherent(state: Amplitudes) -> Tensor:
@@ -92,7 +105,8 @@ def coherent(state: Amplitudes) -> Tensor:
     return state.overlap > c.COHERENT
 
 
-def predict(state: Amplitudes, directions: Directions) -> Predicted:
+def predict(state: Amplitudes, directions: Directions, weight: Tensor, seen: Tensor) -> Predicted:
+    """A row that no sensor has ``seen`` gets no mean."""
     total, ends = unit(state.messages).unsqueeze(-1), []
     for d, entering in enumerate(by_direction(state.ends, directions)):
         rho = state.correlation[:, d, None]
@@ -100,7 +114,11 @@ def predict(state: Amplitudes, directions: Directions) -> Predicted:
         total = total + added
         ends.append(leaving)
     kappa = total[:, :1].real.reciprocal()
-    return Predicted(total[:, 1:] * kappa, kappa, torch.cat(ends, -1))
+    eta = total[:, 1:] * kappa
+    if state.mean.numel():
+        left = _left(state, weight)
+        eta, kappa = state.mean * seen.unsqueeze(1) + left.sqrt() * eta, left * kappa
+    return Predicted(eta, kappa, torch.cat(ends, -1))
 
 
 def learn(
@@ -116,6 +134,11 @@ def learn(
 ) -> Amplitudes:
     """The next messages to θ, and the next ρ."""
     messages, rho = tilt.moments.message, old.correlation
+    left = _left(old, weights.weight) if old.mean.numel() else None
+    if left is not None:
+        precision = messages[:, :1]
+        shift = left.sqrt() * (messages[:, 1:] - precision * old.mean)
+        messages = torch.cat([left * precision, shift], 1)
     if k > c.LEARN_FROM:
         messages = torch.addcmul(old.messages, step, messages - old.messages)
     if k >= c.LEARN_FROM:
@@ -126,5 +149,7 @@ def learn(
         rows = cavity.r, cavity.energy, cavity.v, tilt.power, weights.weight.unsqueeze(-1)
         each = zip(counts.split(1, 1), directions, strict=True)
         seen = torch.cat([correlation(*rows, *given) for given in each], 1) * ~coherent(old)
+        if left is not None:  # the mean alone makes neighbours alike
+            seen = (1 - (1 - seen) / left).clamp_min(0)
         rho = torch.addcmul(rho, rate, seen - rho)
-    return Amplitudes(old.overlap, rho, messages, predicted.ends)
+    return old._replace(correlation=rho, messages=messages, ends=predicted.ends)

@@ -47,6 +47,23 @@ MOST_CORRELATION = 0.97
 SIGNIFICANT = 4.0
 """The squared z-score at which half of a correlation is believed."""
 
+# A non-negative X: see amplitudes.py and gibbs.py. Set on the relaxation spectra, the minerals and
+# `benchmarks.known`'s kinds, but for those that it holds out.
+
+POSITIVE = 0.92
+"""The mean of an amplitude of unit power. One in a hundred is then below zero."""
+POSITIVE_IN_EACH = 0.8
+"""The same in the sampler, where several snapshots differ: that of a half-normal law."""
+POSITIVE_BLOCK_ENDS = 0.1
+"""In place of ``BLOCK_ENDS``. With shorter blocks, a smooth spectrum breaks up."""
+UNRESOLVED = 0.25
+UNRESOLVED_SAMPLED = 0.3
+"""From these predicted errors of EP and of the sampler, over the energy of x, EP's answer stays."""
+BELOW_ZERO = 25.0
+BELOW_ZERO_SHARE = 1e-3
+"""Negative entries are reported if their squares are that many times their variances, and hold
+this share of the energy of x."""
+
 # Sites and cavities: see sites.py.
 
 SUREST = 0.995

@@ -65,8 +65,9 @@ def from_chains(chains: dict[str, Tensor], count: int, generator: torch.Generato
     size = max(1, _NUMBERS_AT_ONCE // (len(y) * (states.rows.shape[1] + y.shape[1])))
     for some, out in zip(picks.split(size), drawn.split(size), strict=True):
         rows, gamma, lam = (a[some] for a in states)
-        each = y.expand(len(some), -1, -1), H.mT[rows].mT, gamma, lam.expand(-1, len(y))
-        values = _perturbed(*each, generator)
+        columns, mean = H.mT[rows].mT, (gamma.sqrt().unsqueeze(-1) * chains["kappa"]).to(y.dtype)
+        each = y - columns @ mean, columns, gamma, lam.expand(-1, len(y))
+        values = mean + _perturbed(*each, generator)
         out.scatter_add_(1, rows.unsqueeze(-1).expand_as(values), values)
     if "turn" in chains:
         back = chains["turn"].mH

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._engine.estimate import Status
 from .._linalg.tensors import abs2
+from . import constants as c
 from .diagnostics import Diagnostics
 
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -60,6 +62,19 @@ class Found(NamedTuple):
     def put(self, index: Tensor, other: "Found") -> "Found":
         both = zip(self, other, strict=True)
         return Found(*(a.index_put((index,), b.to(a.dtype)) for a, b in both))
+
+    @property
+    def below_zero(self) -> Tensor:
+        """Whether a real x has negative entries that are sure, and matter."""
+        x = self.x.detach()
+        below = x.clamp_max(0) ** 2
+        below = below * (below > c.BELOW_ZERO * self.x_var.detach().unsqueeze(-1))
+        return below.sum((-2, -1)) > c.BELOW_ZERO_SHARE * (x * x).sum((-2, -1))
+
+    def nonnegative(self) -> "Found":
+        """The prior leaves a little weight below zero. Where Y insists on more, that is said."""
+        found = self._replace(x=self.x.clamp_min(0), support=self.support & (self.x > 0).any(-1))
+        return found.flagged(self.below_zero, Status.NEGATIVE.value)
 
     def flagged(self, where: Tensor, status: int) -> "Found":
         """With this status where the mask holds and there is none yet."""

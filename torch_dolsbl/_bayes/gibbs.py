@@ -4,9 +4,12 @@ The posterior then has several modes, this row or that one, which one Gaussian s
 cannot say. The sampler is in the kernel, in ``src/bayes/gibbs``. Its model is ours:
 
     the support    a Markov chain of two states, with beta priors on its transitions
-    an active row  N(0, gₙ I), with log gₙ ~ N(centre, spread²), and both of those unknown
+    an active row  N(0, gₙ I), with log gₙ ~ N(centre, spread²), and both of those unknown.
+                   For a non-negative X its mean is κ√gₙ, and not 0
     the noise      N(0, λI), with the prior 1/λ, after the bad sensors of EP are weighed down
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -68,8 +71,27 @@ def _directions(y: Tensor, fitted: Tensor, lam: Tensor, active: Tensor) -> tuple
     return P, count.where(empty & (2 * count <= L), L)
 
 
+def _offsets(turn: Tensor | None, B: int, L: int) -> Tensor:
+    """κ for each snapshot, or for each direction that they are turned to: (B, directions)."""
+    along = torch.ones(B, L, dtype=torch.float64) if turn is None else turn.sum(1)
+    mean = c.POSITIVE if along.shape[-1] == 1 else c.POSITIVE_IN_EACH
+    return along * (mean * math.sqrt(along.shape[-1] / L / (1 - mean * mean)))
+
+
+def _unresolved(by_ep: Found, sampled: Found) -> Tensor:
+    """Whether Y cannot tell a smooth peak from a spike. EP gives the peak, which is safer."""
+    error = sampled.x_var.sum(-1) / abs2(sampled.x).mean(-1).sum(-1)
+    return (by_ep.signs.error > c.UNRESOLVED) & (error > c.UNRESOLVED_SAMPLED)
+
+
 def sample(
-    chunk: Chunk, found: Found, library: Library, program: call.Program, insists: bool
+    chunk: Chunk,
+    found: Found,
+    library: Library,
+    program: call.Program,
+    *,
+    insists: bool,
+    nonnegative: bool,
 ) -> tuple[Found, dict[int, dict[str, Tensor]]]:
     """The posterior's moments from EP's answers, in double precision, and each problem's draws."""
     B, M, L = chunk.y.shape
@@ -96,7 +118,9 @@ def sample(
             turn = P[index, :, -count:]
             own, spare = own @ turn, row_energy((own - own @ turn @ turn.mH).flatten(1))[:, None]
         noise = lam[index] if known else _coarse(lam[index])
-        options = [noise, spare, torch.full_like(spare, L - count), _coarse(first[index] / count)]
+        kappa = _offsets(turn, len(index), L) if nonnegative else scale.new_zeros(len(index), count)
+        variances = first[index] / (count + (kappa * kappa).sum(-1, keepdim=True))
+        options = [noise, spare, torch.full_like(spare, L - count), _coarse(variances), kappa]
         given = own, H if H.ndim == 2 else H[index], (len(index),), noise if known else None
         with progress.part(done / len(groups), (done + 1) / len(groups)):
             problems = call.Problems(*given, torch.cat(options, -1))
@@ -117,12 +141,14 @@ def sample(
         # Rounding can defeat a chain with more rows than sensors and next to no noise.
         sound = (new.x_var + p_active).isfinite().all(-1)
         found = found.put(index, found.take(index).flagged(~sound, Status.UNMIXED))
+        if nonnegative and not insists:
+            sound = sound & ~_unresolved(found.take(index), new)
         found = found.put(index[sound], new.take(sound))
         for i in sound.nonzero()[:, 0].tolist() if pool.shape[-1] else ():
             b = int(index[i])
             states = pool[i, 1 : 1 + int(pool[i, 0])].clone()
             draws[b] = {"states": states, "y": own[i], "H": H if H.ndim == 2 else H[b]}
-            draws[b] |= {"scale": scale[i]} | (
+            draws[b] |= {"scale": scale[i], "kappa": kappa[i]} | (
                 {} if turn is None else {"turn": turn[i], "tilt": tilt[i]}
             )
     return found, draws

@@ -11,7 +11,7 @@ from .diagnostics import Diagnostics
 class Settings(Structure):
     """``BayesSettings`` of ``src/bayes/settings.h``."""
 
-    _fields_ = fields((c_int64, "grid_rows room_for_draws"))
+    _fields_ = fields((c_int64, "grid_rows room_for_draws nonnegative"))
 
 
 def _width(M: int, N: int, L: int) -> int:
@@ -23,13 +23,16 @@ def _grid_rows(grid: tuple[int, int] | None) -> int:
     return 1 if grid is None or min(grid) == 1 else grid[0]
 
 
-def propagation(grid: tuple[int, int] | None, max_iter: int, tol: float) -> Program:
-    settings, details = Settings(_grid_rows(grid), 0), ("N", "M", len(Diagnostics._fields))
+def propagation(
+    grid: tuple[int, int] | None, max_iter: int, tol: float, nonnegative: bool
+) -> Program:
+    settings = Settings(_grid_rows(grid), 0, nonnegative)
+    details = ("N", "M", len(Diagnostics._fields))
     return Program("bayes", max_iter, tol, lambda N: (settings, None), details, _width)
 
 
 def sampler(grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool) -> Program:
     room = c.ROOM_FOR_DRAWS if keeps_draws else 0
-    settings, usual = Settings(_grid_rows(grid), room), c.BURN_IN + c.FIRST_EPOCH
+    settings, usual = Settings(_grid_rows(grid), room, False), c.BURN_IN + c.FIRST_EPOCH
     limits = c.SWEEPS_PER_ITERATION * max_iter, c.AGREEMENT * tol
     return Program("gibbs", *limits, lambda N: (settings, None), ("N", room), iterations=usual)

@@ -67,23 +67,27 @@ def spaced(typical: Tensor, strongest: Tensor) -> Tensor:
     return pad(low * (high / low) ** rungs, (0, 0, 1, 0))
 
 
-def first_transitions(density: float, like: Tensor) -> Tensor:
-    """exp(−τ|Δ log g|), with about this share of the rows active."""
+def first_transitions(density: float, ends: float, like: Tensor) -> Tensor:
+    """exp(−τ|Δ log g|), with about this share of the rows active.
+
+    ``ends`` is the chance that a block ends.
+    """
     rung = torch.arange(c.LEVELS - 1, dtype=like.dtype, device=like.device)
     distance = (rung.unsqueeze(-1) - rung).abs()
     moves = (-c.LEVEL_DECAY * distance).softmax(-1)
-    on = c.BLOCK_ENDS * density / (1 - density)
+    on = ends * density / (1 - density)
     from_zero = pad(torch.full_like(moves[:1], on / (c.LEVELS - 1)), (1, 0), value=1 - on)
-    return torch.cat([from_zero, pad((1 - c.BLOCK_ENDS) * moves, (1, 0), value=c.BLOCK_ENDS)])
+    return torch.cat([from_zero, pad((1 - ends) * moves, (1, 0), value=ends)])
 
 
 def learned(counts: Tensor, first: Tensor) -> Tensor:
     """The transitions that the counts suggest. All levels share what they see of blocks' ends."""
     active = counts[..., 1:, :].sum(-2, keepdim=True)
-    off = (active[..., :1] + c.PRIOR_COUNT * c.BLOCK_ENDS) / (
+    ends = first[..., 1:2, :1]
+    off = active[..., :1].add(ends, alpha=c.PRIOR_COUNT) / (
         active.sum(-1, keepdim=True) + c.PRIOR_COUNT
     )
-    moves = first[..., 1:, 1:] * ((1 - off) / (1 - c.BLOCK_ENDS))
+    moves = first[..., 1:, 1:] * ((1 - off) / (1 - ends))
     rows = torch.cat([off.expand_as(moves[..., :1]), moves], -1)
     usual = torch.cat([first[..., :1, :], rows], -2)
     return _normalized(torch.add(counts, usual, alpha=c.PRIOR_COUNT)) + c.NEVER
@@ -147,14 +151,15 @@ def crossed(seen: Tensor, along: Tensor, down: Tensor) -> Tensor:
     return _normalized(seen * (along * down / common + c.NEVER**2), 1)
 
 
-def start(model: Model, directions: Directions) -> Chain:
+def start(model: Model, directions: Directions, *, nonnegative: bool) -> Chain:
     (M, N), B, D, like = model.shape, model.Yh.shape[0], len(directions), model.Yh.real
     density = min(0.5, c.FIRST_DENSITY * D * M / N)
-    first = first_transitions(density, like).expand(B, D, -1, -1)
+    ends = c.POSITIVE_BLOCK_ENDS if nonnegative else c.BLOCK_ENDS
+    first = first_transitions(density, ends, like).expand(B, D, -1, -1)
     initial = initial_distribution(density, like)
-    ends = torch.stack([initial, torch.ones_like(initial)]).unsqueeze(-1)
+    entering = torch.stack([initial, torch.ones_like(initial)]).unsqueeze(-1)
     segments = sum(lines.segments for lines in directions)
-    return Chain(first, first, initial.expand(B, -1), ends.expand(B, -1, -1, segments))
+    return Chain(first, first, initial.expand(B, -1), entering.expand(B, -1, -1, segments))
 
 
 def learn(k: int, old: Chain, passed: Passed, noise: Tensor, rate: Tensor) -> Chain:

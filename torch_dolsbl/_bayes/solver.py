@@ -109,11 +109,21 @@ class BayesDoLSBL(Solver[State]):
     ) -> Explanation:
         """Solve, and also say which rows may be active and how noisy each sensor is."""
         outcome = self._call(Given(y, H, noise_var, mask, noise_cov, covariates), explained=True)
-        return Explanation._of(outcome, nonnegative=self.constraint == "nonnegative")
+        return Explanation._of(outcome, nonnegative=self._nonnegative)
 
     def extra_repr(self) -> str:
         names = "method", "constraint", "max_iter", "tol", "grid"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    @property
+    def _nonnegative(self) -> bool:
+        return self.constraint == "nonnegative"
+
+    def _solve(self, batch: Batch, explained: bool) -> tuple[list[Tensor], bool, dict[int, Any]]:
+        fields, calm, notes = super()._solve(batch, explained)
+        if self._nonnegative:
+            return Found.of(fields).nonnegative().fields(), False, notes
+        return fields, calm, notes
 
     def _for_the_caller(
         self, part: Part, fields: list[Tensor], notes: dict[int, Any] | None
@@ -141,7 +151,7 @@ class BayesDoLSBL(Solver[State]):
         return (15 * c.LEVELS // (1 + batch.y.is_complex()) + 12 * min(L, M)) * N
 
     def _program(self, batch: Batch) -> Program | None:
-        return kernel.propagation(self.grid, self.max_iter, self.tol)
+        return kernel.propagation(self.grid, self.max_iter, self.tol, self._nonnegative)
 
     def _sampler(self, batch: Batch) -> Library | None:
         """The kernel, if this call may sample."""
@@ -168,6 +178,9 @@ class BayesDoLSBL(Solver[State]):
                 found = self._revise(
                     chunk, found, self._sampler(batch), draws if explained else None
                 )
+                if self._nonnegative:
+                    with progress.part(1, 1):
+                        found = review.of_the_sign(chunk, found, self._rerun)
             return found._replace(sensor_noise=_for_all_sensors(chunk, found)).fields()
 
         def needs_exact(fields: list[Tensor]) -> Tensor:
@@ -175,6 +188,7 @@ class BayesDoLSBL(Solver[State]):
             return diagnostics.bad_sensors(Found.of(fields).signs) & (batch.operator is None)
 
         forced = self.method == "gibbs" and self._sampler(batch) is not None
+        forced = forced or (self._nonnegative and self.tol > 0)
         options, program = self._options(batch), self._program(batch)
         return Plan(options, program, self._finish, revise, forced, draws, needs_exact)
 
@@ -207,17 +221,32 @@ class BayesDoLSBL(Solver[State]):
             return found
         program = kernel.sampler(self.grid, self.max_iter, self.tol, draws is not None)
         some, start = chunk.take(index).promoted(torch.float64), found.take(index).in_double()
-        sampled, kept = gibbs.sample(some, start, sampler, program, self.method == "gibbs")
+        sampled, kept = gibbs.sample(
+            some,
+            start,
+            sampler,
+            program,
+            insists=self.method == "gibbs",
+            nonnegative=self._nonnegative,
+        )
         if draws is not None:
             places = chunk.places()[index].tolist()
             draws |= {places[b]: states for b, states in kept.items()}
         return found.put(index, sampled)
 
-    def _rerun(self, chunk: Chunk, *, bad_sensors: bool = True, noise: float = 0.0) -> Found:
+    def _rerun(
+        self,
+        chunk: Chunk,
+        *,
+        bad_sensors: bool = True,
+        noise: float = 0.0,
+        either_sign: bool = False,
+    ) -> Found:
         """EP alone, on problems that have passed the door."""
         noise_var = None if chunk.noise_var is None else chunk.noise_var[:, 0]
         batch, alone = Batch(chunk.y, chunk.H, noise_var, validate=False), copy.copy(self)
         alone.backend = "torch" if self.backend == "torch" else "auto"
+        alone.constraint = None if either_sign else self.constraint
         if self.grid is not None and math.prod(self.grid) != chunk.H.shape[-1]:
             alone.grid = None
         options = batch.y.real.new_tensor([bad_sensors, noise]).expand(batch.size, 2)
@@ -237,12 +266,18 @@ class BayesDoLSBL(Solver[State]):
         return problem._replace(options=torch.cat([problem.options, seen], -1))
 
     def _iterate(self, problem: Problem, max_iter: int) -> tuple[State, Termination]:
-        """Run on the snapshots' principal directions, and turn the answer back."""
+        """Run on the snapshots' principal directions, and turn the answer back.
+
+        For a non-negative X, the options end with the direction of equal snapshots among those.
+        """
         model, P = problem.model, None
         if model.snapshots > 1:
             may_read = self.tol > 0 or self.validate or torch.compiler.is_exporting()
             P = snapshots.principal(model.Yh, may_read=may_read)
             problem = problem._replace(model=model.observing(P.mH @ model.Yh, model.snapshots))
+        if self._nonnegative:
+            along = torch.ones_like(problem.lam) if P is None else P.sum(1) / model.snapshots**0.5
+            problem = problem._replace(options=torch.cat([problem.options, along], -1))
         state, termination = super()._iterate(problem, max_iter)
         found = steadier(state.answer)
         if P is not None:

@@ -37,13 +37,13 @@ def start(problem: Problem, directions: Directions) -> State:
     """Equal variances, and no correlation."""
     model = problem.model
     weights, level = snapshots.start(problem)
-    first = sites.start(model)
+    first, along = sites.start(model), problem.options[:, 2 + model.shape[1] :]
     return State(
         first,
         noise.start(problem, level, weights),
         weights,
-        levels.start(model, directions),
-        amplitudes.start(model, directions),
+        levels.start(model, directions, nonnegative=along.shape[-1] > 0),
+        amplitudes.start(model, directions, along, weights.power),
         answer.start(first.mean),
         damping.start(level),
         diagnostics.Last._make(level for _ in diagnostics.Last._fields),
@@ -52,11 +52,12 @@ def start(problem: Problem, directions: Directions) -> State:
 
 def step(k: int, problem: Problem, old: State, found: Posterior, directions: Directions) -> State:
     """The numbers are those of "An iteration" in docs/bayes.md."""
-    model, weights, seen = problem.model, old.snapshots, problem.options[:, 2:]
+    model, weights = problem.model, old.snapshots
+    seen = problem.options[:, 2 : 2 + model.shape[1]]
     # 1. The cavities.
     cavity = sites.cavity(found, old.sites, weights.weight, model.shape)
     # 2. Each amplitude, as the other rows predict it.
-    predicted = amplitudes.predict(old.amplitudes, directions)
+    predicted = amplitudes.predict(old.amplitudes, directions, weights.weight, seen)
     # 3. The tilted distributions: each row under its cavity and its true prior.
     tilt = tilted.tilt(
         cavity, predicted, old.chain, weights.weight, weights.numbers[..., None], directions

@@ -40,6 +40,9 @@ def register(add: AddCommand) -> None:
         help="in Hz, for a WAV (default: follows the array)",
     )
     parser.add_argument("--count", type=_count, help="the number of sources, if it is known")
+    parser.add_argument(
+        "--noise-var", type=positive, help="at a sensor, in snapshots, if it is known"
+    )
     parser.add_argument("--speed", type=positive, default=343.0, help="m/s (default: 343)")
     parser.add_argument("--sensors", help="use only these, counted from 0: 12:20 or 0,1,4,9")
     parser.add_argument(

@@ -94,7 +94,10 @@ def _from_snapshots(args: Namespace, settings: dict[str, Any]) -> doa.Spectrum:
         )
     if np.isrealobj(y):
         warnings.warn("the snapshots are real, so opposite angles look the same", stacklevel=1)
-    return locate_named(y[chosen], xyz, names=chosen, **settings)
+    found = locate_named(y[chosen], xyz, noise_var=args.noise_var, names=chosen, **settings)
+    if not found.sources and y.shape[1] == 1 and args.noise_var is None:
+        say("note", "one snapshot shows its noise poorly; with --noise-var, weaker sources show")
+    return found
 
 
 def _from_sound(args: Namespace, settings: dict[str, Any]) -> doa.Spectrum:
@@ -102,6 +105,8 @@ def _from_sound(args: Namespace, settings: dict[str, Any]) -> doa.Spectrum:
         raise ValueError("a WAV needs --spacing-m or --positions, in metres, and not --spacing")
     if args.weights:
         raise ValueError("--weights is for snapshots: the network does not pool frequencies")
+    if args.noise_var:
+        raise ValueError("--noise-var is for snapshots: a recording's noise varies with frequency")
     if args.columns or args.pair:
         raise ValueError("--columns and --pair are for tables; --sensors picks a WAV's channels")
     wav = open_wav(args.recording)

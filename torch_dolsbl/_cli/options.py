@@ -108,8 +108,14 @@ def add_shared(parser: Parser, default_tau: str) -> None:
     )
 
 
-def add_columns(parser: Parser, suffix: str = "", of: str = "the table") -> None:
+def add_columns(
+    parser: Parser, suffix: str = "", of: str = "the table", *, hidden: bool = False
+) -> None:
     """The flags that say how to read a table. Those of a second file end in `suffix`."""
+    if hidden:
+        parser.add_argument(f"--columns{suffix}", help=argparse.SUPPRESS)
+        parser.add_argument(f"--pair{suffix}", choices=PAIRS, help=argparse.SUPPRESS)
+        return
     group = parser.add_argument_group(f"columns of {of}")
     group.add_argument(
         f"--columns{suffix}",

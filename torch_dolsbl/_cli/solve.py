@@ -5,8 +5,9 @@ from argparse import Namespace
 
 from .options import AddCommand, add_columns, add_shared, file_ending, guard, numbers
 
+KNOWN = "mask", "noise_cov", "covariates"
 _DOLSBL_ONLY = "tau", "a0", "pool"
-_BAYES_ONLY = "method", "explain"
+_BAYES_ONLY = "method", "constraint", "explain"
 _NOT_FOR_NETWORK = "solver", "a0", "grid", "max_iter", "tol", "pool", *_BAYES_ONLY
 
 
@@ -15,11 +16,13 @@ def register(add: AddCommand) -> None:
         "solve",
         help="recover X from files of Y and H",
         description="Recover X from Y = HX + W. Y and H are each FILE or FILE:VARIABLE, in\n"
-        ".npy, .npz, .pt, .mat, HDF5, .xlsx, WAV, CSV or text.",
+        ".npy, .npz, .pt, .mat, HDF5, .xlsx, WAV, CSV, text, raw I/Q, SigMF, cfl or Touchstone.",
         examples="""\
   dolsbl solve Y.npy H.npy -o result.npz --plot result.png
   dolsbl solve data.mat:run.y data.mat:H -o result.mat --noise-var 0.01
   dolsbl solve y.csv H.npy -o result.csv --columns 1,2 --pair re,im
+  dolsbl solve sweep.s2p:S21 H.npy -o result.npz --constraint real
+  dolsbl solve capture.cs16 H.npy -o result.npz --mask measured.csv --covariates intercept
   dolsbl solve Y.npy H.npy -o result.npz --method gibbs
   dolsbl solve Y.npy H.npy -o result.npz --solver dolsbl""",
     )
@@ -47,7 +50,16 @@ def register(add: AddCommand) -> None:
     add_shared(parser, "auto")
     parser.add_argument("--a0", type=float, help="shape of the hyperprior")
     parser.add_argument("--pool", action="store_true", help="one automatic tau for a whole batch")
-    parser.add_argument("--noise-var", type=float, help="the noise variance, if it is known")
+    known = parser.add_argument_group("what is known")
+    known.add_argument("--noise-var", type=float, help="the noise variance")
+    known.add_argument(
+        "--noise-cov", metavar="FILE", help="the noise's covariance, M x M, or its diagonal"
+    )
+    known.add_argument("--mask", metavar="FILE", help="1 for each row of Y that was measured, or 0")
+    known.add_argument(
+        "--covariates", metavar="FILE", help="M x P columns that are never shrunk, or 'intercept'"
+    )
+    known.add_argument("--constraint", choices=("real", "nonnegative"), help="on X")
     parser.add_argument(
         "--grid", type=numbers("ROWS:COLS", int), metavar="ROWS:COLS", help="X is an image"
     )
@@ -57,13 +69,15 @@ def register(add: AddCommand) -> None:
         "--explain",
         type=file_ending((".npz", ".mat")),
         metavar="FILE",
-        help="save p_active and sensor_noise, as .npz or .mat",
+        help="save p_active, sensor_noise and any coefficients, as .npz or .mat",
     )
     parser.add_argument("--transpose-y", action="store_true", help="the file holds L x M")
     parser.add_argument("--transpose-h", action="store_true", help="the file holds N x M")
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
     add_columns(parser, of="Y")
     add_columns(parser, "-h", of="H")
+    for name in KNOWN:
+        add_columns(parser, "-" + name.replace("_", "-"), hidden=True)
     parser.set_defaults(run=run)
 
 
@@ -89,7 +103,8 @@ def run(args: Namespace) -> None:
     kind = _kind_of_solver(args)
     if args.noise_var is not None and not 0 <= args.noise_var < math.inf:
         raise ValueError(f"--noise-var must be finite and at least 0, got {args.noise_var}")
-    guard([args.output, args.plot, args.explain], [args.Y, args.H, args.weights])
+    inputs = [args.Y, args.H, args.weights, *(getattr(args, name) for name in KNOWN)]
+    guard([args.output, args.plot, args.explain], inputs)
     from .solve_inputs import read_problem
 
     problem = read_problem(args, sparse=kind != "network")

@@ -25,6 +25,9 @@ class Solution(NamedTuple):
     sampled: int = 0
     """How many of the problems."""
     sets: solve_sets.CredibleSets | None = None
+    coefficients: Tensor | None = None
+    relative_noise: Tensor | None = None
+    """The diagonal of a covariance that was given."""
 
 
 def show(lines: Mapping[str, str]) -> None:
@@ -37,7 +40,18 @@ def report(solution: Solution) -> None:
     numbers = {"active rows": result.support.sum(-1), "noise variance": result.noise_var}
     numbers = {**solution.choice, **numbers, "iterations": result.n_iter}
     show({name: _spread(values) for name, values in numbers.items()})
-    if solution.sensor_noise is not None and (bad := _bad_sensors(result, solution.sensor_noise)):
+    if solution.coefficients is not None and solution.coefficients.numel() <= _MOST_NAMED:
+        show(
+            {
+                "coefficients": ", ".join(
+                    f"{a:.4g}" for a in solution.coefficients.flatten().tolist()
+                )
+            }
+        )
+    noise = solution.sensor_noise
+    if noise is not None and solution.relative_noise is not None:
+        noise = (noise / solution.relative_noise).nan_to_num(0.0, 0.0)
+    if noise is not None and (bad := _bad_sensors(result, noise)):
         show({"bad sensors": f"{bad}; rows of Y, counted from 0"})
     problems = result.n_iter.numel()
     if solution.sampled:
@@ -75,6 +89,8 @@ def write(solution: Solution, args: Namespace) -> list[Path]:
         write_arrays(args.output, {name: a.numpy() for name, a in result._asdict().items()})
     if args.explain and p_active is not None and sensor_noise is not None:
         explained = {"p_active": p_active.numpy(), "sensor_noise": sensor_noise.numpy()}
+        if solution.coefficients is not None:
+            explained["coefficients"] = solution.coefficients.numpy()
         write_arrays(args.explain, explained)
     if args.plot:
         _plot(solution, args.grid, args.plot)

@@ -11,6 +11,7 @@ import torch
 
 from .. import BayesDoLSBL, DoLSBL, Explanation, Result
 from .._dolsbl.tuning import SHARE_OF_TIME
+from .._engine.known import Given
 from .._engine.progress import part
 from .._files import require_memory
 from . import solve_sets
@@ -23,7 +24,7 @@ _PROBES = 32
 
 
 def solve(args: Namespace, kind: str, problem: Inputs) -> None:
-    y, H, told, doubts = problem
+    y, H, known, told, doubts = problem
     device = device_named(args.device)
     tau: Any = "auto" if kind == "dolsbl" and args.tau is None else args.tau
     if tau == "auto" and not isinstance(H, np.ndarray):
@@ -35,7 +36,7 @@ def solve(args: Namespace, kind: str, problem: Inputs) -> None:
             doubts.append(
                 "H is too large to be made dense for the automatic tau; set it with --tau"
             )
-    names = "method", "a0", "grid", "max_iter", "tol"
+    names = "method", "constraint", "a0", "grid", "max_iter", "tol"
     settings = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
     solver: Any
     if kind == "network":
@@ -48,7 +49,7 @@ def solve(args: Namespace, kind: str, problem: Inputs) -> None:
     _require_memory(y, H, copies, args.limit, dense=isinstance(H, np.ndarray))
     # A sparse H follows y to its device.
     H = torch.from_numpy(H).to(device) if isinstance(H, np.ndarray) else H
-    arguments = torch.from_numpy(y).to(device), H, args.noise_var
+    arguments = Given(torch.from_numpy(y).to(device), H, args.noise_var, **known)._asdict()
 
     show({**told, "solver": type(solver).__name__})
     for doubt in doubts:
@@ -60,28 +61,37 @@ def solve(args: Namespace, kind: str, problem: Inputs) -> None:
     print(f"wrote {', '.join(map(str, written))}")
 
 
-def _run(solver: Any, arguments: tuple[Any, ...], settings: dict[str, Any]) -> Solution:
+def _run(solver: Any, arguments: dict[str, Any], settings: dict[str, Any]) -> Solution:
     if isinstance(solver, BayesDoLSBL):
         found = _explain(solver, arguments)
         details = found.p_active.cpu(), found.sensor_noise.cpu(), int(found.sampled.sum())
-        return Solution(_cpu(found.result), {}, *details, solve_sets.of_first(found))
+        coefficients = None if found.coefficients is None else found.coefficients.cpu()
+        sets, usual = solve_sets.of_first(found), _diagonal(arguments.get("noise_cov"))
+        return Solution(_cpu(found.result), {}, *details, sets, coefficients, usual)
     if not isinstance(solver, DoLSBL):
-        return Solution(_cpu(solver(*arguments)), {})
+        return Solution(_cpu(solver(**arguments)), {})
     split = SHARE_OF_TIME if solver.tau == "auto" else 0
     with part(0, split):
-        choice = solver.choose(*arguments)
+        choice = solver.choose(**arguments)
     with part(split, 1):
-        return Solution(_cpu(DoLSBL(**{**settings, **choice})(*arguments)), choice)
+        return Solution(_cpu(DoLSBL(**{**settings, **choice})(**arguments)), choice)
 
 
-def _explain(solver: BayesDoLSBL, arguments: tuple[Any, ...]) -> Explanation:
+def _explain(solver: BayesDoLSBL, arguments: dict[str, Any]) -> Explanation:
     """That the sampler cannot run is the user's to mend, so it is told in terms of the flag."""
     try:
-        return solver.explain(*arguments)
+        return solver.explain(**arguments)
     except RuntimeError as error:
         if not str(error).startswith('method="gibbs"'):
             raise
         raise ValueError(re.sub(r'method="(\w+)"', r"--method \1", str(error))) from None
+
+
+def _diagonal(noise_cov: np.ndarray | None) -> torch.Tensor | None:
+    if noise_cov is None:
+        return None
+    square = noise_cov.shape[-2:] == 2 * noise_cov.shape[-1:]
+    return torch.tensor(noise_cov.diagonal(0, -2, -1) if square else noise_cov).real
 
 
 def _cpu(result: Result) -> Result:

@@ -37,6 +37,8 @@ class Status(IntEnum):
     """Y holds a constant that H does not explain."""
     UNMIXED = 8
     """Markov chains do not agree."""
+    NEGATIVE = 9
+    """X was said to be non-negative, and Y calls for negative entries."""
 
 
 class Estimate(NamedTuple):

@@ -27,7 +27,8 @@ ROUNDINGS = 8
 class Step(NamedTuple):
     forward: Map
     adjoint: Map
-    projects: bool = False
+    rounding: float | None = None
+    """If it is a projection: the share of a column that it may leave of one that it removes."""
 
 
 def _stacked(a: Tensor) -> Tensor:
@@ -81,8 +82,9 @@ class Whitening:
         """TH. A column that is left with nothing but rounding is zero."""
         for step in self.steps:
             H, before = step.forward(H), H.detach()
-            if step.projects:
-                left = row_norm(H.detach().mT) > ROUNDINGS * eps * row_norm(before.mT)
+            if step.rounding is not None:
+                least = max(step.rounding, ROUNDINGS * eps) * row_norm(before.mT)
+                left = row_norm(H.detach().mT) > least
                 H = H * left.unsqueeze(-2)
         return H
 
@@ -104,13 +106,13 @@ class Whitening:
 
         self.steps.append(Step(divided, divided))
 
-    def _multiply(self, W: Tensor, *, projects: bool = False) -> None:
+    def _multiply(self, W: Tensor, rounding: float | None = None) -> None:
         products = (lambda a: W.to(a.dtype) @ a), (lambda a: W.mH.to(a.dtype) @ a)
-        self.steps.append(Step(*products, projects))
+        self.steps.append(Step(*products, rounding))
 
     def _drop(self, Q: Tensor) -> None:
         step = Complement.of(Q)
-        self.steps.append(Step(step.forward, step.adjoint, projects=True))
+        self.steps.append(Step(step.forward, step.adjoint, _NULL))
         self.sensors = rows(self.sensors.unsqueeze(-1), step.kept)[..., 0]
 
     def _whiten(
@@ -130,20 +132,20 @@ class Whitening:
         nulls = agreed((values <= floor).sum(-1))
         deviation = deviation.detach() if nulls else deviation
         if nulls:
-            self._within_range(V[..., :nulls], deviation)
+            self._within_range(V[..., :nulls], deviation, eps)
         self._scale(deviation)
         self._multiply(inverse_root(C / deviation / deviation.mT, values, V, nulls))
         if nulls:
             self._drop(V[..., :nulls])
 
-    def _within_range(self, null: Tensor, deviation: Tensor) -> None:
+    def _within_range(self, null: Tensor, deviation: Tensor, eps: float) -> None:
         """Project as an average reference has projected y. H may not have been."""
         P = null @ null.mH
         # Rounding must not couple sensors whose units lie many powers of ten apart.
         P = P * (P.abs() > SLACK) * deviation.mT / deviation
         Q = torch.linalg.svd(P)[0][..., : null.shape[-1]]
         self.silent.append((len(self.steps), Q))
-        self._multiply(torch.eye(P.shape[-1], device=P.device) - Q @ Q.mH, projects=True)
+        self._multiply(torch.eye(P.shape[-1], device=P.device) - Q @ Q.mH, eps ** (2 / 3))
 
     def _project_out(
         self, Z: Tensor, agreed: Callable[[Tensor], int], eps: float

@@ -5,6 +5,7 @@ import numpy as np
 from .content import Columns, Table
 from .errors import Refusal
 from .names import axis, tokens
+from .polar import advice
 
 # Random numbers rise through this many rows once in 120 and in 40,320 tables.
 _FEW_ROWS, _MANY_ROWS = 5, 8
@@ -93,9 +94,8 @@ def _counts(values: np.ndarray) -> bool:
 def _doubt(table: Table, at: int, columns: Columns) -> Refusal:
     width, flag = table.values.shape[1], f"--columns{columns.flag_suffix}"
     others = ",".join([f":{at}"] * (at > 0) + [f"{at + 1}:"] * (at + 1 < width))
-    pair = (
-        f" (and --pair{columns.flag_suffix} re,im if the others are the parts of complex numbers)"
-    )
+    rest, pair = np.delete(table.values, at, 1), f"--pair{columns.flag_suffix}"
+    pair = f" (and if the others make complex numbers, {advice(rest, pair)})"
     return Refusal(
         f"column {title(table, at)} may be an index, a time or a frequency; add {flag} {others} "
         f"to leave it out{pair if width % 2 and not table.written_complex else ''}, "

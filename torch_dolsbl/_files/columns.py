@@ -9,6 +9,7 @@ from .axes import find_axes, title
 from .content import Columns, Loaded, Table
 from .errors import Refusal
 from .names import Pair, find_pairs, part, speaks_of_complex, unit
+from .polar import advice, described, polar_form, to_complex
 
 _MOST_LISTED = 4
 
@@ -17,7 +18,10 @@ def interpret(table: Table, columns: Columns) -> Loaded:
     """The table's data, with a note on every column that was dropped or paired."""
     if columns.keep is None and (turned := _turned(table, columns)):
         return turned
-    width = table.values.shape[1]
+    rows, width = table.values.shape
+    along_rows = width == columns.length != rows and rows % 2 == 0 and not table.faults
+    if along_rows and columns.pair not in (None, "none") and columns.keep is None:
+        return _by_rows(Table(table.values.T, []), replace(columns, keep="all"))
     if columns.keep is not None:
         kept = _select(table, columns)
         pairs = _pairs(table, kept, columns)
@@ -50,7 +54,11 @@ def _turned(table: Table, columns: Columns) -> Loaded | None:
     names = table.labels.get(0)
     if not names or columns.pair or len(table.faults) > 1 or not find_pairs(names):
         return None
-    loaded = interpret(Table(table.values[:, 1:].T, names, headed=True), columns)
+    return _by_rows(Table(table.values[:, 1:].T, names, headed=True), columns)
+
+
+def _by_rows(transposed: Table, columns: Columns) -> Loaded:
+    loaded = interpret(transposed, columns)
     notes = tuple(note.replace("column", "row") for note in loaded.notes)
     return replace(loaded, array=loaded.array.T, notes=notes)
 
@@ -150,8 +158,8 @@ def _refuse_loose_parts(table: Table, kept: list[int], pairs: list[Pair], column
     if named or (told and speaks_of_complex(table.remarks)):
         raise Refusal(
             "the text above the numbers speaks of complex parts, but not of which columns belong "
-            f"together; add {pair} re,im or mag,deg for neighbours, in the order of {keep} if "
-            f"that is given, or {pair} none for real columns"
+            f"together; add {advice(table.values[:, loose], pair)}. That pairs neighbours, "
+            f"in the order of {keep} if that is given. For real columns add {pair} none"
         )
 
 
@@ -160,26 +168,34 @@ def _joined(
 ) -> Loaded:
     place = {at: order for order, at in enumerate(kept)}
     result = {at: table.values[:, at] for at in kept}
-    told, doubts = [], []
+    told, doubts = list[str](), list[str]()
     for pair in pairs:
         first, second = result.pop(pair.first).real, result.pop(pair.second).real
-        z = np.empty(len(first), np.result_type(first, np.complex64))
-        how = "real and imaginary"
-        if columns.pair is None and table.names[pair.second].startswith("-"):
-            second, how = -second, "real and negated imaginary"  # as impedances are listed
+        how, negated = "re,im", columns.pair is None and table.names[pair.second].startswith("-")
         if pair.polar:
             size, angle, doubt = _polar_units(table, pair, columns)
-            first = 10 ** (first / 20) if size == "db" else first
-            second = np.radians(second) if angle == "deg" else second
-            first, second = first * np.cos(second), first * np.sin(second)
-            how = f"magnitude{' in dB' * (size == 'db')} and phase in {angle}"
-            doubts += doubt
-        z.real, z.imag = first, second
+            how, doubts = f"{size},{angle}", doubts + doubt
+        doubts += _against_the_flag(first, second, how, columns)
+        z = to_complex(first, -second if negated else second, how)  # as impedances are listed
         result[min(pair[:2], key=place.__getitem__)] = z
+        how = "real and negated imaginary" if negated and not pair.polar else described(how)
         told.append(f"{title(table, pair.first)} and {title(table, pair.second)} as {how}")
     array = np.stack([result[at] for at in kept if at in result], 1)
     notes = [*notes, f"paired columns {_listed(told)}"]
     return Loaded(array, notes=tuple(notes), doubts=tuple(doubts[:1]))
+
+
+def _against_the_flag(
+    first: np.ndarray, second: np.ndarray, how: str, columns: Columns
+) -> list[str]:
+    """A flag stands, but not in silence if the values speak for another."""
+    likely = polar_form(np.stack([first, second], 1)) if columns.pair else None
+    if likely is None or how in (likely, likely.replace("mag", "db")):
+        return []
+    return [
+        f"is read as {described(how)}, but its values look like {described(likely)}; "
+        f"if they are, give --pair{columns.flag_suffix} {likely}"
+    ]
 
 
 def _polar_units(table: Table, pair: Pair, columns: Columns) -> tuple[str, str, list[str]]:

@@ -15,6 +15,8 @@ class Columns:
     comma: str | None = None  # where in doubt: "decimal", "separator" or "thousands"
     first_row: str | None = None  # where in doubt: "labels" or "data"
     coordinates: bool = False  # a column that rises evenly is data, as in a list of positions
+    length: int | None = None  # of a series that is wanted: rows of this length may be paired
+    iq: bool = False  # a stereo recording of that length holds I and Q, unless `pair` says not
     flag_suffix: str = ""  # what follows --columns and --pair in messages
 
 

@@ -5,6 +5,10 @@ import re
 
 from .errors import Refusal
 
+UNKNOWN = (
+    "is not a known kind of file; if it holds raw I/Q samples, add their type to its name: "
+    ":cf32, :cs16, :cu8 or :cs8. Or else save it as .npy, .mat, HDF5, WAV or CSV"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,9 +33,7 @@ _WIDE_SPACE = re.compile(
 def decode_lines(raw: bytes) -> list[str]:
     text = decode(raw).rstrip("\x1a")
     if _CONTROL.search(text):
-        raise Refusal(
-            "is not a known kind of file; use .npy, .npz, .pt, .mat, HDF5, .xlsx, WAV, CSV or text"
-        )
+        raise Refusal(UNKNOWN)
     return plain(text).splitlines()
 
 

@@ -33,3 +33,10 @@ class Location:
 def path_of(spec: str) -> Path:
     """The file part of FILE or FILE:VARIABLE."""
     return Location.parse(spec).path
+
+
+def beside(path: Path, name: str) -> Path:
+    """The other file of a format that has two."""
+    if not (other := path.with_name(name)).is_file():
+        raise Refusal(f"needs {name} beside it; copy the two files together")
+    return other

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from . import cfl, sigmf
 from .columns import interpret
 from .content import Columns, Loaded, Table
+from .encoding import UNKNOWN
 from .errors import Refusal, reading
 from .hdf5 import read_hdf5
 from .location import Location
@@ -15,13 +17,16 @@ from .matlab4 import is_mat4, read_mat4
 from .matlab5 import read_mat5
 from .memory import DEFAULT_LIMIT, require_array, require_sparse, working_dtype
 from .npy import read_npy, read_npz
+from .polar import to_complex
 from .pt import read_pt
+from .samples import raw_type, read_raw
 from .sheet import read_xlsx
 from .text import GZIP, read_text
 from .variables import Found
 from .wav import inspect, is_sound
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".xlsx", ".wav", ".flac")
+_RAW_SUFFIXES = (".bin", ".iq", ".raw")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT = re.compile(rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff\0)?\s*[#%+\-\dNI]")
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
@@ -50,6 +55,8 @@ def load(
         variable, content = _read(location, limit, columns)
         name = f"{location.path}:{variable}" if variable else str(location.path)
         flagged = columns.keep is not None or columns.pair not in (None, "none")
+        told = content if isinstance(content, Loaded) else Loaded(content)
+        content = told.array
         if hasattr(content, "nnz"):
             content = _checked_sparse(content, limit)
             if sparse and not flagged and content.shape[0] * content.shape[1] > _SMALL:
@@ -58,12 +65,11 @@ def load(
             content = content.toarray()
         if not isinstance(content, Table):
             content = _checked(content, limit)
-            if not flagged:
-                return Loaded(content, name)
-            content = _as_table(content)
-        loaded = interpret(content, columns)
-        doubts = tuple(f"{name}: {doubt}" for doubt in loaded.doubts)
-        return Loaded(_checked(loaded.array, limit), name, loaded.notes, doubts, True)
+            content = _as_table(content) if flagged else content
+        loaded = interpret(content, columns) if isinstance(content, Table) else Loaded(content)
+        doubts = tuple(f"{name}: {doubt}" for doubt in told.doubts + loaded.doubts)
+        notes, from_table = told.notes + loaded.notes, isinstance(content, Table)
+        return Loaded(_checked(loaded.array, limit), name, notes, doubts, from_table)
 
 
 def read_array(spec: str, limit: int = DEFAULT_LIMIT) -> np.ndarray:
@@ -95,6 +101,18 @@ def _as_table(array: np.ndarray) -> Table:
     return Table(array, [], written_complex=written)
 
 
+def _sound(samples: np.ndarray, columns: Columns) -> Loaded:
+    plain = columns.pair is None and columns.keep is None
+    if not (columns.iq and plain and samples.shape == (2, columns.length)):
+        return Loaded(samples)
+    doubt = "H is complex, so its channels are read as I and Q; if they are two real snapshots, "
+    return Loaded(
+        to_complex(samples[:1], samples[1:], "re,im"),
+        notes=("left and right as I and Q",),
+        doubts=(doubt + "add --pair none --transpose-y",),
+    )
+
+
 def _read(location: Location, limit: int, columns: Columns) -> Found:
     with location.path.open("rb") as file:
         head = file.read(4096 + 8)
@@ -111,17 +129,24 @@ def _read(location: Location, limit: int, columns: Columns) -> Found:
         location.require_unnamed()
         wav = inspect(location.path)
         require_array((wav.channels, wav.frames), np.dtype(np.float32), limit)
-        return None, wav.samples(0, wav.frames)
+        return None, _sound(wav.samples(0, wav.frames), columns)
     if any(head.startswith(_HDF5, at) for at in (0, 512, 1024, 2048, 4096)):
         return read_hdf5(location, limit)
     if head[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
         return read_mat5(location, limit)
+    # Samples have no mark, and may begin like one of the short ones below.
+    suffix = location.path.suffix.lower()
+    if suffix in sigmf.SUFFIXES:
+        return None, sigmf.read_sigmf(location, limit)
+    if suffix in cfl.SUFFIXES:
+        return None, cfl.read_cfl(location, limit)
+    if kind := raw_type(location):
+        return None, read_raw(location, kind, limit)
     if is_mat4(head):
         return read_mat4(location, limit)
     for marks, refusal in _UNREAD.items():
         if head.startswith(marks):
             raise Refusal(refusal)
-    suffix = location.path.suffix.lower()
     # Octave and MATLAB's save -ascii write text, whatever the name.
     is_text = head.startswith(GZIP) or _TEXT.match(head)
     if suffix in _BINARY_SUFFIXES and not (suffix == ".mat" and is_text):
@@ -129,4 +154,6 @@ def _read(location: Location, limit: int, columns: Columns) -> Found:
             f"is cut off or not in {suffix} format; save it again, "
             "or name it .txt if it is a table in text"
         )
+    if suffix in _RAW_SUFFIXES and not is_text and not head.isascii():
+        raise Refusal(UNKNOWN)
     return read_text(location, limit, columns)

@@ -5,7 +5,7 @@ plausible, EP is run again under that one. The evidence chooses, and the one tha
 error bars: with its probability w, x_var grows by w |x − x′|².
 """
 
-from .model import of_the_model
+from .model import of_the_model, of_the_sign
 from .noise import of_the_noise
 
-__all__ = ["of_the_model", "of_the_noise"]
+__all__ = ["of_the_model", "of_the_noise", "of_the_sign"]

@@ -15,7 +15,14 @@ from ..found import Found
 
 
 class Run(Protocol):
-    def __call__(self, chunk: Chunk, *, bad_sensors: bool = True, noise: float = 0.0) -> Found:
+    def __call__(
+        self,
+        chunk: Chunk,
+        *,
+        bad_sensors: bool = True,
+        noise: float = 0.0,
+        either_sign: bool = False,
+    ) -> Found:
         """EP alone. ``noise`` is the share of Y's power at which λ starts, or 0 for the usual."""
 
 

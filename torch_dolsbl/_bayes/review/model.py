@@ -1,4 +1,4 @@
-"""Doubts about the model: the precision, the bad sensors, and a constant in Y."""
+"""Doubts about the model: the precision, the bad sensors, a constant in Y, and the sign of X."""
 
 import torch
 from torch import Tensor
@@ -97,6 +97,21 @@ def _with_an_intercept(doubted: Doubted) -> Found:
     offset = (gain > c.REFUTED_NATS) & apart & large
     found = hedged(found, other, torch.where(offset, 0.0, -torch.inf))
     return found.flagged(offset, Status.OFFSET)
+
+
+def _with_either_sign(doubted: Doubted) -> Found:
+    """Told that x is non-negative, EP can take a negative row for noise or for bad sensors."""
+    other = doubted.run(doubted.chunk, either_sign=True)
+    sure = other.below_zero & (other.signs.error < c.POOR_ERROR)
+    refuted = sure & (doubted.gain(other) > c.REFUTED_NATS)
+    found = hedged(doubted.found, other, torch.where(refuted, 0.0, -torch.inf))
+    return found.flagged(refuted, Status.NEGATIVE)
+
+
+def of_the_sign(chunk: Chunk, found: Found, run: Run) -> Found:
+    """Whether Y bears out that x is non-negative."""
+    doubt = (found.signs.error > c.POOR_ERROR) | tests.bad_sensors(found.signs)
+    return look(chunk, found, run, doubt, _with_either_sign)
 
 
 def _mean_stands_out(chunk: Chunk) -> Tensor:

@@ -70,6 +70,18 @@ ECHO_POWER = 0.4
 REVERBERANT = 0.1
 """Above this share of diffuse power, a wide hill is a source and its echoes, or two sources."""
 
+# One snapshot, and a noise variance that is known
+
+SHORT_ARRAY = 24
+LOOK_AHEAD = 4
+"""Up to so many sensors, so many waves are added before they are judged."""
+BY_CHANCE = 0.015
+"""How often noise may pass each of those tests."""
+ARRAY_ERRORS = 0.05
+"""The share of the power that may count as noise beyond a known one: errors of 1 dB and 10°."""
+SHOWS_THE_NOISE = 4
+"""From so many snapshots for each sensor, their weakest direction overrules too low a noise."""
+
 # Ghosts
 
 GHOST_POWER = 0.6

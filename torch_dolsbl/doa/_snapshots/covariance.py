@@ -18,7 +18,7 @@ from ..._dolsbl.steering import steering_solver
 from ..._linalg.tensors import row_energy
 from .._geometry.grid import DirectionGrid
 from .._spectrum import Source
-from . import constants, ghosts, selection
+from . import constants, ghosts, selection, single
 from .hills import Hill, hills
 from .likelihood import CovarianceModel, Field, fit, put, take
 from .selection import Search
@@ -45,7 +45,9 @@ def delay_and_sum(grid: DirectionGrid, R: Tensor, wavenumbers: Tensor) -> Tensor
     return grid.spread(beams.clamp_min(0)).amax(-2) / R.shape[-1] ** 2
 
 
-def _variances(R: Tensor, H: Tensor, snapshots: float, solver: nn.Module | None) -> Tensor:
+def _variances(
+    R: Tensor, H: Tensor, snapshots: float, solver: nn.Module | None, noise_var: Tensor | None
+) -> Tensor:
     """The power (B, F, N) that the solver gives each grid point."""
     F, M, _ = H.shape
     values, vectors = torch.linalg.eigh(R)
@@ -60,12 +62,25 @@ def _variances(R: Tensor, H: Tensor, snapshots: float, solver: nn.Module | None)
             solver = steering_solver(L, F)
             if F > 1:
                 y, H = y.to(torch.complex64), H.to(torch.complex64)
-        result = solver(y, H) if getattr(solver, "wideband", False) else solver(y[:, 0], H[0])
+        given = (y, H) if getattr(solver, "wideband", False) else (y[:, 0], H[0])
+        known = () if noise_var is None else (noise_var.view(given[0].shape[:-2]),)
+        result = solver(*given, *known)
     return (row_energy(result.x) / L + result.x_var).view(len(R), F, -1).to(values.dtype)
 
 
+def noise_bounds(R: Tensor, snapshots: float, noise_var: Tensor | None) -> Tensor:
+    """On the white noise of covariances at unit power, which also takes up the array's errors."""
+    if noise_var is None:
+        return R.real.new_tensor([0, math.inf]).expand(*R.shape[:2], 2)
+    most, M = noise_var + constants.ARRAY_ERRORS, R.shape[-1]
+    if snapshots >= constants.SHOWS_THE_NOISE * M:  # by the Marchenko–Pastur law
+        shown = torch.linalg.eigvalsh(R)[..., 0] / (1 - math.sqrt(M / snapshots)) ** 2
+        most = torch.maximum(most, shown)
+    return torch.stack([noise_var, most], -1)
+
+
 def _start(
-    grid: DirectionGrid, search: Search, R: Tensor, gamma: Tensor, power: Tensor
+    grid: DirectionGrid, search: Search, R: Tensor, gamma: Tensor, power: Tensor, bounds: Tensor
 ) -> tuple[CovarianceModel, list[list[Hill]]]:
     """A source for each hill of the spectrum, and the hills of the extended ones."""
     sensors, (B, F) = grid.sensors, R.shape[:2]
@@ -102,8 +117,9 @@ def _start(
         (1 - p.sum(-1, keepdim=True)).clamp_min(constants.LEAST_FIRST_NOISE) / search.noises
     ).expand(B, F, search.noises)
     parts = torch.cat([noise, p[..., :E], torch.zeros_like(p[..., :E]), p[..., E:]], -1)
+    parts[..., 0] = parts[..., 0].clamp(*bounds.unbind(-1))
     v = sensors.confine(weights @ grid.v)
-    return CovarianceModel(R, torch.stack(fixed, 2), v, parts, power.new_zeros(B)), wide
+    return CovarianceModel(R, torch.stack(fixed, 2), v, parts, power.new_zeros(B), bounds), wide
 
 
 def _without_ghosts(search: Search, model: CovarianceModel) -> Tensor:
@@ -174,16 +190,24 @@ def _redrawn(
 
 
 def find(
-    grid: DirectionGrid, field: Field, R: Tensor, solver: nn.Module | None, count: int | None
+    grid: DirectionGrid,
+    field: Field,
+    R: Tensor,
+    solver: nn.Module | None,
+    count: int | None,
+    noise_var: Tensor | None = None,
 ) -> Detections:
-    """Solve a batch of covariances (B, F, M, M), none of them zero."""
+    """Solve a batch of covariances (B, F, M, M), none of them zero. ``noise_var`` is (B, F)."""
     level = R.diagonal(0, -2, -1).real.mean(-1)
     R, H = R / level[..., None, None], grid.sensors.waves(grid.v, field.wavenumbers)
-    gamma = _variances(R, H, float(field.snapshots.mean()), solver)
+    L, noise_var = float(field.snapshots.mean()), None if noise_var is None else noise_var / level
+    gamma = _variances(R, H, L, solver, None if solver is None else noise_var)
     power = (gamma * level.unsqueeze(-1)).sum(1)
     search = Search(field, grid.v, H, level, field.noises().shape[1], selection.most_sources(field))
-    start, wide = _start(grid, search, R, gamma, power)
+    start, wide = _start(grid, search, R, gamma, power, noise_bounds(R, L, noise_var))
     model = selection.settle(search, start)
+    if noise_var is None and field.snapshots.sum() == 1 and R.shape[-1] <= constants.SHORT_ARRAY:
+        model = single.look_ahead(search, model)
     listed = _without_ghosts(search, model)
     if count is not None:
         model = selection.fill(search, model, count)

@@ -68,6 +68,8 @@ class CovarianceModel(NamedTuple):
     """(B, F, J + K): the λⱼ, then p."""
     cost: Tensor
     """The negative log-likelihood, (B,), as ``fit`` left it."""
+    bounds: Tensor
+    """The least and the most power of the white noise: (B, F, 2)."""
 
     @property
     def J(self) -> int:
@@ -149,9 +151,11 @@ def _solve(matrix: Tensor, vector: Tensor) -> Tensor:
 def _step_of_powers(model: CovarianceModel, seen: Whitened) -> Tensor:
     gradient, information = _score_of_powers(model, seen)
     # Damping by the pull towards 0 lets a vanishing power approach it without upsetting the rest.
-    return _solve(_ridged(information, 0.5 * (-gradient).clamp_min(0)), gradient).clamp(
-        *constants.POWER_STEP
-    )
+    damping, (low, high) = 0.5 * (-gradient).clamp_min(0), model.bounds.unbind(-1)
+    white = model.power[..., 0]
+    pinned = torch.where(gradient[..., 0] > 0, white >= high, white <= low)
+    damping[..., 0] += pinned / constants.RIDGE
+    return _solve(_ridged(information, damping), gradient).clamp(*constants.POWER_STEP)
 
 
 def _step_of_directions(field: Field, model: CovarianceModel, seen: Whitened) -> Tensor:
@@ -206,6 +210,7 @@ def fit(field: Field, start: CovarianceModel, *, move: bool = True) -> Covarianc
     damping = torch.ones_like(seen.cost).view(-1, 1, 1)
     for _ in range(constants.MOST_STEPS):
         power = now.power * (1 + damping * _step_of_powers(now, seen))
+        power[..., 0] = power[..., 0].clamp(*now.bounds.unbind(-1))
         trial = now._replace(
             power=torch.where(now.power > 0, power.clamp_min(constants.LEAST_POWER), 0)
         )

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ..._engine import checks
-from ..._engine.checks import Array
+from ..._engine.checks import Array, Scalars
 from .._geometry.grid import DirectionGrid, checked_angles, default_points, row_count
 from .._geometry.sensors import Sensors, aliases, closest_pair
-from .._geometry.steering import AliasingWarning, coordinates
+from .._geometry.steering import AliasingWarning, coordinates, real_values
 from .._spectrum import Source, Spectrum
 from . import constants, covariance
 from .dead_sensors import dead_sensors, report_dead
@@ -46,6 +46,18 @@ def _snapshots(y: Array, M: int) -> Tensor:
     return y.cpu() if y.device.type == "mps" else y  # which has no double precision
 
 
+def _noise(noise_var: Scalars, batch: torch.Size) -> Tensor:
+    """(B, 1)."""
+    given = real_values("noise_var", noise_var).detach()
+    checks.at_least("noise_var", given, 0)
+    if not checks.fits(given.unsqueeze(-1), batch, 1):
+        raise ValueError(
+            f"noise_var must be a number or broadcast to the batch's shape {tuple(batch)}, "
+            f"got shape {tuple(given.shape)}"
+        )
+    return given.expand(batch).reshape(-1, 1)
+
+
 def _nested(items: list[Any], shape: torch.Size) -> list[Any]:
     for size in reversed(shape):
         items = [items[i : i + size] for i in range(0, len(items), size)]
@@ -68,6 +80,7 @@ def locate_named(
     angles_deg: Array | None,
     solver: nn.Module | None,
     count: int | None,
+    noise_var: Scalars | None = None,
     names: list[int] | None = None,
 ) -> Spectrum:
     """``locate``. The ``names`` are the numbers by which a warning calls the sensors."""
@@ -82,6 +95,7 @@ def locate_named(
             stacklevel=3,
         )
     batch, L = y.shape[:-2], y.shape[-1]
+    known = None if noise_var is None else _noise(noise_var, batch).to(y.device)
     size = max(1, constants.CHUNK_BYTES // bytes_needed(whole, angles, L))
     R = _covariances(y, size)
     k, snapshots = (R.real.new_tensor([value]) for value in (2 * math.pi, L))
@@ -97,7 +111,9 @@ def locate_named(
         field = Field(grid.sensors, k, snapshots)
         for index in (heard & (dead == mask).all(-1)).nonzero()[:, 0].split(size):
             some = R[index][..., ~mask, :][..., ~mask]
-            found = covariance.find(grid, field, some, solver, count)
+            found = covariance.find(
+                grid, field, some, solver, count, None if known is None else known[index]
+            )
             power[index], noise_var[index] = found.power, found.noise_var
             beams[index] = covariance.delay_and_sum(grid, some, k)
             for b, listed in zip(index.tolist(), found.sources, strict=True):
@@ -122,6 +138,7 @@ def locate(
     angles_deg: Array | None = None,
     solver: nn.Module | None = None,
     count: int | None = None,
+    noise_var: Scalars | None = None,
 ) -> Spectrum:
     """The spectrum and the sources in narrowband snapshots.
 
@@ -131,6 +148,8 @@ def locate(
         angles_deg: the grid; by default it follows the array. Only sources on it are listed.
         solver: by default a ``DoLSBL`` whose tau follows the number of snapshots.
         count: the number of sources, if it is known.
+        noise_var: the noise's variance at a sensor, if it is known: a number, or one for each
+            problem. With one snapshot of a short array, it finds many more sources.
 
     Example:
         >>> from torch_dolsbl.doa import line_array, steering
@@ -138,4 +157,4 @@ def locate(
         >>> [round(source.angle_deg, 2) for source in locate(y, line_array(12)).sources]
         [30.2]
     """
-    return locate_named(y, coordinates(positions).detach(), angles_deg, solver, count)
+    return locate_named(y, coordinates(positions).detach(), angles_deg, solver, count, noise_var)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._geometry.sensors import Sensors
 from . import constants
 from .likelihood import CovarianceModel, Field, fit, put, scan, take, wald_statistic
 
@@ -44,6 +45,11 @@ def most_sources(field: Field) -> int:
     return max(1, min(4 * M, 2 * sensors.baselines() // (1 + D)))
 
 
+def beams(sensors: Sensors) -> float:
+    """How many independent directions noise is looked at in."""
+    return float(max(len(sensors.places), (2 / sensors.beam) ** min(2, len(sensors.axes))))
+
+
 def penalty(field: Field, nth: Tensor) -> Tensor:
     """What the nth source must gain, in nats.
 
@@ -51,14 +57,13 @@ def penalty(field: Field, nth: Tensor) -> Tensor:
     values from which the noise is known, so that chance gains more.
     """
     sensors, more = field.sensors, len(field.wavenumbers) - 1
-    beams = max(len(sensors.places), (2 / sensors.beam) ** min(2, len(sensors.axes)))
-    nats = constants.NATS_PER_SOURCE + math.log(beams) + more / 4 + 2 * math.sqrt(more)
+    nats = constants.NATS_PER_SOURCE + math.log(beams(sensors)) + more / 4 + 2 * math.sqrt(more)
     spare = (len(sensors.places) - nth).clamp_min(1) * field.snapshots.sum()
     left = (spare - nth * min(2, len(sensors.axes)) / 2).clamp_min(spare / 4)
     return nats * (spare / left).sqrt()
 
 
-def _counts(search: Search, model: CovarianceModel) -> Tensor:
+def counts(search: Search, model: CovarianceModel) -> Tensor:
     return model.on[:, search.noises :].sum(-1)
 
 
@@ -95,14 +100,14 @@ def drop(search: Search, model: CovarianceModel) -> None:
     """Take out the least certain sources, as far as they are not worth their penalty."""
     index, best = _rows(model.R), model.cost.clone()
     trial = take(model, index)
-    while (some := _counts(search, trial) > 0).any():
+    while (some := counts(search, trial) > 0).any():
         index, trial, best = index[some], take(trial, some), best[some]
         scores = wald_statistic(search.field, trial).masked_fill(~trial.on, torch.inf)
         weakest = search.noises + scores[:, search.noises :].argmin(-1)
         trial.power[_rows(index), :, weakest] = 0
         trial = fit(search.field, trial)
         # ``best`` is the cost at which this many sources would be as good as the best so far.
-        nats = penalty(search.field, _counts(search, trial) + 1)
+        nats = penalty(search.field, counts(search, trial) + 1)
         best = best + nats
         better = trial.cost < best
         put(model, index[better], take(trial, better))
@@ -128,7 +133,7 @@ def narrow(search: Search, model: CovarianceModel) -> None:
             put(model, index[good], take(trial, good))
 
 
-def _one_more(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, Tensor, Tensor]:
+def one_more(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, Tensor, Tensor]:
     """The model with the best further wave, not yet fitted; what it gains; and its part."""
     gain, power = scan(search.field, model, search.H)
     for part in range(search.noises, model.J):
@@ -145,12 +150,13 @@ def _one_more(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, 
     return model, gain, free
 
 
-def _with_room(search: Search, model: CovarianceModel) -> CovarianceModel:
-    """The model with a free part for one more wave in every problem."""
-    if not model.on[:, 2 * model.J - search.noises :].all(-1).any():
+def with_room(search: Search, model: CovarianceModel, waves: int = 1) -> CovarianceModel:
+    """The model with free parts for so many more waves in every problem."""
+    more = waves - int((~model.on[:, 2 * model.J - search.noises :]).sum(-1).min())
+    if more <= 0:
         return model
-    v = torch.cat([model.v, search.v[:1].expand(len(model.v), 1, -1)], 1)
-    return model._replace(v=v, power=torch.nn.functional.pad(model.power, (0, 1)))
+    v = torch.cat([model.v, search.v[:1].expand(len(model.v), more, -1)], 1)
+    return model._replace(v=v, power=torch.nn.functional.pad(model.power, (0, more)))
 
 
 def add(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, Tensor]:
@@ -158,16 +164,16 @@ def add(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, Tensor
     index, changed = _rows(model.R), torch.zeros_like(model.cost, dtype=torch.bool)
     faint = torch.zeros_like(index)
     for _ in range(constants.MOST_ADDED):
-        index = index[_counts(search, model)[index] < search.most]
+        index = index[counts(search, model)[index] < search.most]
         if not len(index):
             break
-        model = _with_room(search, model)
-        trial, gain, part = _one_more(search, take(model, index))
-        hopeful = gain > penalty(search.field, _counts(search, trial)) / constants.GAIN_OF_FITTING
+        model = with_room(search, model)
+        trial, gain, part = one_more(search, take(model, index))
+        hopeful = gain > penalty(search.field, counts(search, trial)) / constants.GAIN_OF_FITTING
         if not len(index := index[hopeful]):
             break
         trial = fit(search.field, take(trial, hopeful))
-        good = trial.cost < model.cost[index] - penalty(search.field, _counts(search, trial))
+        good = trial.cost < model.cost[index] - penalty(search.field, counts(search, trial))
         faint[index] += ~audible(search, trial, index)[_rows(index), part[hopeful]]
         index = index[good]
         put(model, index, take(trial, good))
@@ -178,14 +184,14 @@ def add(search: Search, model: CovarianceModel) -> tuple[CovarianceModel, Tensor
 
 def fill(search: Search, model: CovarianceModel, count: int) -> CovarianceModel:
     """Add waves, or split extended sources in two, until there are ``count`` sources."""
-    while len(index := (_counts(search, model) < count).nonzero()[:, 0]):
-        model = _with_room(search, model)
+    while len(index := (counts(search, model) < count).nonzero()[:, 0]):
+        model = with_room(search, model)
         before = take(model, index)
-        put(model, index, fit(search.field, _one_more(search, before)[0]))
+        put(model, index, fit(search.field, one_more(search, before)[0]))
         for part in range(search.noises, model.J):
             if len(wide := before.on[:, part].nonzero()[:, 0]):
                 point = _as_point(search, take(before, wide), torch.full_like(wide, part))
-                pair = fit(search.field, _one_more(search, point)[0])
+                pair = fit(search.field, one_more(search, point)[0])
                 good = pair.cost < model.cost[index[wide]]
                 put(model, index[wide[good]], take(pair, good))
     return model

@@ -118,7 +118,8 @@ class WidebandLocator(NamedTuple):
         R = (average.covariance / level[:, None, None]).unsqueeze(0)
         fixed = field.noises()
         start = level.new_ones(1, len(level), fixed.shape[1] + len(v))
-        model = CovarianceModel(R, fixed[None], v[None], start / start.shape[-1], level[:1])
+        free = covariance.noise_bounds(R, 0, None)
+        model = CovarianceModel(R, fixed[None], v[None], start / start.shape[-1], level[:1], free)
         power = level @ fit(field, model, move=False).power[0]
         # A brief talker is lost in the average, but has at least the energy of its own patches.
         near = (

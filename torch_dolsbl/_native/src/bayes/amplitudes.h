@@ -20,6 +20,20 @@ struct Gaussians {
         std::fill_n(precision, shift.stride, value);
         clear(shift, snapshots);
     }
+
+    // From θ to mean + √left θ. A row whose column has no energy gets no mean.
+    NOINLINE void move(const T* mean, T left, const T* energies, Index snapshots, Index N) const {
+        for (Index n = 0; n < N; n += lanes<T>) {
+            const Vec<T> own = load(precision + n) * (1 / left);
+            const Vec<T> seen = load(energies + n) > 0 ? own : Vec<T>{};
+            for (Index l = 0; l < snapshots; ++l) {
+                Number<Vec<T>, C> moved = shift.get(l, n) * (1 / std::sqrt(left));
+                moved.re += seen * mean[l];
+                shift.put(l, n, moved);
+            }
+            store(precision + n, own);
+        }
+    }
 };
 
 // A Kalman smoother for θₙ₊₁ = ρθₙ + innovation. It adds to `total` what the other rows of its line

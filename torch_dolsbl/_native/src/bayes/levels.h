@@ -34,12 +34,11 @@ T initial(T density, int level) {
 // A number for each move from a level to a level.
 template <class T>
 struct Transitions {
-    static constexpr T off = T(BLOCK_ENDS);
-
     T of[LEVELS][LEVELS];
 
-    // exp(−τ|Δ log g|), with about this share of the rows active.
-    void set_first(T density) {
+    // exp(−τ|Δ log g|), with about this share of the rows active. A block ends with the chance
+    // `off`.
+    void set_first(T density, T off) {
         const T on = off * density / (1 - density);
         for (int k = 0; k < LEVELS; ++k) of[0][k] = k ? on / (LEVELS - 1) : 1 - on;
         for (int i = 1; i < LEVELS; ++i) {
@@ -65,6 +64,7 @@ struct Transitions {
     // blocks' ends.
     void learn(const Transitions& counts, const Transitions& first, T rate) {
         constexpr T prior_count = T(PRIOR_COUNT);
+        const T off = first.of[1][0];
         T ended = 0, active = 0;
         for (int i = 1; i < LEVELS; ++i) {
             ended += counts.of[i][0];

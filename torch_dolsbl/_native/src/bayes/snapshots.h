@@ -16,6 +16,7 @@ public:
     const Index directions;
     Matrix<T, C> Yt;    // a row for each direction, in no order
     T* weight;          // of each direction, such that Y has unit energy
+    T* mean;            // of a non-negative X's amplitudes, in each direction
     T numbers = parts;  // the effective number of snapshots, twice if they are complex
     T noise = 1;        // the weighted energy of white noise of unit variance
     T error = 1;        // from the weighted variance of a row to the mean variance of its entries
@@ -24,6 +25,7 @@ public:
         : directions(Problem<T, C>::snapshots_held(call)),
           Yt(arena, directions, padded<T>(call.M)),
           weight(arena.array<T>(directions)),
+          mean(arena.array<T>(directions)),
           M(T(call.M)),
           L(T(call.L)),
           call_(call),
@@ -37,6 +39,8 @@ public:
             for (Index m = 0; m < call_.M; ++m) Yt.set(l, m, Y.at(m, l));
         }
         orthogonalize(Yt, directions, call_.M, energy_);
+        rounding_ = 4 * eps * eps * std::accumulate(energy_, energy_ + directions, T(0));
+        std::fill_n(mean, directions, T(0));
         T total = 0;
         strongest_ = eps;
         for (Index l = 0; l < directions; ++l) {
@@ -49,6 +53,22 @@ public:
             filled_[l] = power(l) >= 10 * eps * strongest_ ? power(l) : strongest_;
         }
         std::sort(filled_, filled_ + directions);
+    }
+
+    // Takes `cols` of the caller's snapshots into `mean`: see `_bayes/amplitudes.py`.
+    NOINLINE void add_to_mean(Matrix<T, C> Y, Index cols) const {
+        for (Index l = 0; l < directions; ++l) {
+            T along = 0;
+            for (Index m = 0; m < call_.M; ++m) along += row_sum(Y, m, cols).re * Yt.at(l, m).re;
+            if (!empty(l)) mean[l] += T(POSITIVE) * along / energy_[l] * std::sqrt(power(l) / L);
+        }
+    }
+
+    // The share of the amplitudes' power that the mean leaves.
+    T left() const {
+        T share = 1;
+        for (Index l = 0; l < directions; ++l) share -= weight[l] * mean[l] * mean[l];
+        return share;
     }
 
     // The energy of Y's sums over the sensors, over its own.
@@ -113,12 +133,9 @@ public:
 
     // For `cols` of the caller's snapshots, how much of each direction's estimate they take.
     NOINLINE void turn_back(Matrix<T, C> weights, Matrix<T, C> Y, Index cols) const {
-        const T rounding = 4 * eps * eps * std::accumulate(energy_, energy_ + directions, T(0));
         for (Index l = 0; l < directions; ++l) {
             mix<Mix::conjugate>(weights.from(l), cols, along(Yt.from(l)), Y, call_.M);
-            // A direction that is rounding alone is not orthogonal to the others.
-            const bool empty = energy_[l] <= std::max(rounding, Limits<T>::min());
-            scale_row(weights.from(l), cols, empty ? 0 : gain_[l] / energy_[l]);
+            scale_row(weights.from(l), cols, empty(l) ? 0 : gain_[l] / energy_[l]);
         }
     }
 
@@ -130,7 +147,10 @@ private:
     T* energy_;
     T* gain_;    // the share of each direction that is signal, over the strongest direction's
     T* filled_;  // the powers in order
-    T strongest_ = 0, spread_ = 0;
+    T strongest_ = 0, spread_ = 0, rounding_ = 0;
+
+    // A direction that is rounding alone is not orthogonal to the others.
+    bool empty(Index l) const { return energy_[l] <= std::max(rounding_, Limits<T>::min()); }
 
     // Of a direction, at one sensor.
     T power(Index l) const { return energy_[l] / M + eps; }

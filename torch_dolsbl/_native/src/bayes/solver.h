@@ -31,6 +31,12 @@ public:
     template <class Dictionary>
     void start(Slot& s, const Dictionary& H) const {
         s.snapshots.find(s.problem.Y);
+        for (Index first = 0; bayes_settings(call_).nonnegative && first < call_.L;
+             first += held_) {
+            const Index count = std::min(held_, call_.L - first);
+            s.problem.read(s.problem.Y, first, count);
+            s.snapshots.add_to_mean(s.problem.Y, count);
+        }
         ep_.start(s, H);
     }
 

@@ -47,6 +47,7 @@ public:
           held_(Problem<T, C>::snapshots_held(call)),
           directions_(Lines<T>::directions(call)),
           density_(std::min(T(0.5), T(FIRST_DENSITY) * T(directions_ * M) / T(N))),
+          nonnegative_(bayes_settings(call).nonnegative),
           lines_{{arena, call, false}, {arena, call, true}},
           cavity_(arena, N, held_),
           tilted_(arena, cavity_),
@@ -54,7 +55,7 @@ public:
 
     void prepare() {
         for (Index d = 0; d < directions_; ++d) lines_[d].prepare();
-        first_.set_first(density_);
+        first_.set_first(density_, T(nonnegative_ ? POSITIVE_BLOCK_ENDS : BLOCK_ENDS));
     }
 
     // Equal variances, and no correlation.
@@ -92,7 +93,7 @@ public:
         // 1. The cavities.
         cavity_.find(s.sites, weight, std::max<Index>(M - N, 0));
         // 2. Each amplitude, as the other rows predict it.
-        predict(s);
+        predict(s, H);
         // 3. The tilted distributions.
         const T error = tilt(s, H);
         // 4. The sites move towards the tilted moments.
@@ -120,6 +121,7 @@ private:
     const Call& call_;
     const Index M, N, held_, directions_;
     const T density_;  // the share of the rows that are active, before anything is learned
+    const bool nonnegative_;
     Lines<T> lines_[2];
     Cavity<T, C> cavity_;
     Tilted<T, C> tilted_;
@@ -133,7 +135,7 @@ private:
         s.posterior.lam = s.noise.lam[0];
     }
 
-    void predict(State<T, C>& s) {
+    void predict(State<T, C>& s, const DictionaryBase<T>& H) {
         tilted_.predicted.fill(held_, 1);
         for (Index d = 0; d < directions_; ++d) {
             const Amplitudes<T, C>& theta = s.amplitudes[d];
@@ -141,6 +143,8 @@ private:
             if (s.k <= LEARN_FROM || theta.coherent()) continue;
             smooth(tilted_.predicted, s.messages, held_, theta.correlation, theta.ends, lines_[d]);
         }
+        if (nonnegative_)
+            tilted_.predicted.move(s.snapshots.mean, s.snapshots.left(), H.energy, held_, N);
     }
 
     // Gives the squared error that the variances predict.
@@ -183,7 +187,8 @@ private:
 
     // The messages to θ, the transitions and ρ.
     void learn_priors(State<T, C>& s, T rate) {
-        tilted_.send(s.messages, s.k > LEARN_FROM ? s.step : 1);
+        const T left = s.snapshots.left();
+        tilted_.send(s.messages, s.snapshots.mean, left, s.k > LEARN_FROM ? s.step : 1);
         for (Index d = 0; d < directions_ && s.k >= LEARN_FROM; ++d) {
             counts_[d].count_as_idle(tilted_.shows, at_most(T(TO_NOISE) * s.noise.level, T(1)));
             s.chains[d].transitions.learn(counts_[d], first_, rate);
@@ -191,9 +196,10 @@ private:
             if (theta.coherent()) continue;
             // More snapshots do not average out the errors that overlapping columns share.
             const T independent = 1 / (1 / s.snapshots.numbers + 2 * theta.overlap);
-            const Number<T, C> seen =
-                correlation(cavity_.r, cavity_.energy, cavity_.v, tilted_.power, s.snapshots.weight,
-                            held_, independent, lines_[d]);
+            Number<T, C> seen = correlation(cavity_.r, cavity_.energy, cavity_.v, tilted_.power,
+                                            s.snapshots.weight, held_, independent, lines_[d]);
+            // The mean alone makes neighbours alike.
+            if (nonnegative_) seen.re = at_least(1 - (1 - seen.re) / left, T(0));
             theta.correlation = lerp(theta.correlation, seen, rate);
         }
     }

@@ -93,8 +93,9 @@ public:
         return sum(total);
     }
 
-    // Moves the messages to θ by `share` of the way.
-    NOINLINE void send(const Gaussians<T, C>& messages, T share) const {
+    // Moves the messages to θ by `share` of the way, where the amplitude is mean + √left θ.
+    NOINLINE void send(const Gaussians<T, C>& messages, const T* mean, T left, T share) const {
+        const T deviation = std::sqrt(left);
         for (Index n = 0; n < N; n += lanes<T>) {
             const Vec<T> kappa = 1 / load(predicted.precision + n),
                          unsure = load(kept_[unsure_] + n);
@@ -102,10 +103,13 @@ public:
                 1 / (load(cavity_.v + n) * load(kept_[plain_] + n) + kappa * unsure);
             const Vec<T> precision = (load(kept_[full_] + n) - unsure) * gain;
             const Vec<T> of_r = load(kept_[root_mean] + n) * gain, of_shift = unsure * gain * kappa;
+            const Vec<T> sent = precision * left;
             store(messages.precision + n,
-                  share == 1 ? precision : lerp(load(messages.precision + n), precision, share));
+                  share == 1 ? sent : lerp(load(messages.precision + n), sent, share));
             for (Index l = 0; l < L; ++l) {
-                const Row shift = cavity_.r.get(l, n) * of_r - predicted.shift.get(l, n) * of_shift;
+                Row shift = cavity_.r.get(l, n) * of_r - predicted.shift.get(l, n) * of_shift;
+                shift.re -= precision * mean[l];
+                shift = shift * deviation;
                 messages.shift.put(
                     l, n, share == 1 ? shift : lerp(messages.shift.get(l, n), shift, share));
             }

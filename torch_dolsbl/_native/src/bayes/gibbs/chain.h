@@ -7,6 +7,12 @@
 
 namespace dolsbl {
 
+// An active row's prior mean is κ√g, with a κ for each snapshot. They are 0 if X may be negative.
+struct Offsets {
+    double* kappa;
+    double energy = 0;  // Σκ²
+};
+
 template <bool C>
 struct MarkovChain {
     const Index N, L;

@@ -31,6 +31,7 @@ public:
     // `pattern` must hold the chain's support.
     NOINLINE void sweep(MarkovChain<C>& chain) {
         for (Index i = 0; i < chain.K; ++i) ridges_[i] = chain.lam * std::exp(-chain.log_g[i]);
+        fit.lam = chain.lam;
         fit.reset(chain.rows, ridges_, chain.K);
         relocate_each(chain);
         for (Index i = 0; i < BIRTHS_AND_DEATHS; ++i)
@@ -59,19 +60,21 @@ private:
     // true sum.
     NOINLINE double weigh(double lam, double ridge, Index without) {
         const bool out = without < fit.K;
-        const double inverse = out ? fit.pivot(without) : 0;
+        const double inverse = out ? fit.pivot(without) : 0, pull = std::sqrt(lam * ridge);
         V most = splat(Pattern::taken);
         for (Index n = 0; n < N; n += step) {
             const auto w = out ? fit.W.get(without, n) : Number<V, C>{};
             V energy = {};
             for (Index l = 0; l < L; ++l) {
-                const auto u = fit.Uh.get(l, n);
+                auto u = fit.Uh.get(l, n);
+                u.re += fit.offsets.kappa[l] * pull;
                 energy += abs2(out ? u + w * (conj(fit.mean.at(without, l)) * inverse) : u);
             }
             const V share =
                 1 /
                 (at_least(load(fit.q + n) + abs2(w) * inverse, splat(LEAST_ORTHOGONAL)) + ridge);
-            const V gain = energy * share * (1 / lam) + double(L) * log(ridge * share);
+            const V gain =
+                energy * share * (1 / lam) + double(L) * log(ridge * share) - fit.offsets.energy;
             const V score = gain * (C ? 1 : 0.5) + load(pattern.log_odds + n);
             store(weights_ + n, score), most = at_least(score, most);
         }

@@ -8,8 +8,11 @@
 // Switching it on adds ‖uₙ‖²/(λ(qₙ + ρ)) − L log(1 + qₙ/ρ) to the log-likelihood, half for real
 // data. A switch is the sweep operator of stepwise regression. A row leaves through its own entry
 // of S, so nothing cancels however high the SNR is.
+//
+// A prior mean κ√g adds κ√(λρ) to the row's own u, and takes Σκ² from that gain.
 #pragma once
 
+#include "bayes/gibbs/chain.h"
 #include "bayes/gibbs/columns.h"
 
 namespace dolsbl {
@@ -27,6 +30,8 @@ public:
     double *ridges, *q;
     Rows Uh, W, G, S, mean;  // G holds the active rows of HᴴH
     Rows YhH;
+    Offsets offsets;
+    double lam = 0;
 
     Regression(Arena& arena, const Call& call, Columns<C>& columns)
         : N(call.N),
@@ -41,6 +46,7 @@ public:
           S(arena, capacity, capacity),
           mean(arena, capacity, L),
           YhH(arena, L, Uh.stride),
+          offsets{arena.array<double>(L)},
           columns_(columns),
           weights_(arena, capacity, 1) {}
 
@@ -54,6 +60,7 @@ public:
 
     NOINLINE void add(Index n, double ridge) {
         const double inverse = 1 / (at_least(q[n], LEAST_ORTHOGONAL) + ridge);
+        const double pull = std::sqrt(lam * ridge);
         const Rows e = W.from(K);  // hₙᴴ(I − H_A S H_Aᴴ)H
         if (rows[K] != n) columns_.copy_row(G.from(K), n);
         for (Index k = 0; k < K; ++k) weights_.set(k, 0, W.at(k, n));
@@ -62,8 +69,9 @@ public:
         for (Index m = 0; m < N; m += step) store(q + m, load(q + m) - abs2(e.get(0, m)) * inverse);
         scale_row(e, N, inverse);
         for (Index l = 0; l < L; ++l) {
-            mean.set(K, l, conj(Uh.at(l, n)) * inverse);
-            subtract(Uh.from(l), Uh.at(l, n), e);
+            const Scalar u = Uh.at(l, n) + Scalar{offsets.kappa[l] * pull, 0};
+            mean.set(K, l, conj(u) * inverse);
+            subtract(Uh.from(l), u, e);
         }
         for (Index k = 0; k < K; ++k) {
             const Scalar w = weights_.at(k, 0);

@@ -11,7 +11,7 @@ namespace dolsbl {
 // A thread's worker. It takes one problem at a time.
 template <bool C>
 class Sampler {
-    // A task's options: these three, and then the variance of each row that starts active.
+    // A task's options: these three, the variance of each row that starts active, and each κ.
     enum { first_noise, spare_energy, spare_snapshots, first_variances };
 
 public:
@@ -82,6 +82,12 @@ private:
         }
         variances_.spare_energy = option(spare_energy),
         variances_.spare_snapshots = option(spare_snapshots);
+        Offsets& offsets = moves_.fit.offsets;
+        offsets.energy = 0;
+        for (Index l = 0; l < L; ++l) {
+            offsets.kappa[l] = option(first_variances + N + l);
+            offsets.energy += offsets.kappa[l] * offsets.kappa[l];
+        }
         moves_.fit.forget();
         for (Index i = 0; i < CHAINS; ++i) {
             MarkovChain<C>& chain = chains_[i];
@@ -111,7 +117,8 @@ private:
         if (turn_ / CHAINS % thinning_ == 0) keep(chain);
         const double log_prior = moves_.pattern.reset(chain.rows, chain.K, chain.random);
         double log_likelihood = 0;
-        const double drawn = variances_.update(chain, moves_.fit.YhH, log_likelihood);
+        const double drawn =
+            variances_.update(chain, moves_.fit.YhH, moves_.fit.offsets, log_likelihood);
         const double score = log_prior + log_likelihood;
         chain.noise += chain.lam, chain.score += score, chain.score_squares += score * score;
         // While it burns in, a chain cools no faster than reaches EP's λ in time.

@@ -25,9 +25,12 @@ public:
           capacity_(std::min(call.N, MOST_ACTIVE)),
           columns_(columns),
           factor_(arena, padded<double>(capacity_), 2 * padded<double>(capacity_) + lanes<double>),
+          pulled_(arena.array<Scalar>(capacity_)),
           white_(arena.array<Scalar>(capacity_)),
           shaken_(arena.array<Scalar>(capacity_)),
           energies_(arena.array<double>(capacity_)),
+          alongs_(arena.array<double>(capacity_)),
+          roots_(arena.array<double>(capacity_)),
           residual_(arena, 2, columns.H.Mp) {}
 
     // Rows that together explain Y's unit power would have about this log g.
@@ -35,7 +38,8 @@ public:
 
     // Adds the posterior of X to the chain's sums, and draws the variances. Gives the λ that was
     // drawn, and in `log_likelihood` that of the state before.
-    NOINLINE double update(MarkovChain<C>& chain, Rows YhH, double& log_likelihood) {
+    NOINLINE double update(MarkovChain<C>& chain, Rows YhH, Offsets offsets,
+                           double& log_likelihood) {
         const Index K = chain.K;
         const double lam = chain.lam, snapshots = double(L) + spare_snapshots;
         const Rows W = factorize(chain);  // S = WᴴW
@@ -43,15 +47,18 @@ public:
         for (Index i = 0; i < K; ++i) {
             double variance = 0;
             for (Index k = i; k < K; ++k) variance += abs2(W.at(k, i));
+            roots_[i] = std::exp(chain.log_g[i] / 2);
             chain.squares[chain.rows[i]] += double(L) * lam * variance;
-            chain.power[chain.rows[i]] += std::exp(chain.log_g[i]);
+            chain.power[chain.rows[i]] += roots_[i] * roots_[i] * (1 + offsets.energy / double(L));
             log_det += chain.log_g[i] - std::log(lam * abs2(W.at(i, i)));
-            energies_[i] = 0;
+            energies_[i] = alongs_[i] = 0;
         }
         for (Index l = 0; l < L; ++l) {
+            const double kappa = offsets.kappa[l];
             for (Index i = 0; i < K; ++i) {
+                pulled_[i] = conj(YhH.at(l, chain.rows[i])) + Scalar{kappa * lam / roots_[i], 0};
                 Scalar z = {};
-                for (Index j = 0; j <= i; ++j) z = z + W.at(i, j) * conj(YhH.at(l, chain.rows[j]));
+                for (Index j = 0; j <= i; ++j) z = z + W.at(i, j) * pulled_[j];
                 white_[i] = z,
                 shaken_[i] = z + chain.random.template gaussian<C>() * std::sqrt(lam);
             }
@@ -65,7 +72,8 @@ public:
                     drawn = drawn + conj(W.at(k, i)) * shaken_[k];
                 }
                 chain.x.set(l, n, chain.x.at(l, n) + mean), chain.squares[n] += abs2(mean);
-                energies_[i] += abs2(drawn), misfit += abs2(mean) * lam * std::exp(-chain.log_g[i]);
+                energies_[i] += abs2(drawn), alongs_[i] += kappa * drawn.re;
+                misfit += abs2(mean * (1 / roots_[i]) - Scalar{kappa, 0}) * lam;
                 // The residuals are formed outright: as differences of energies they would cancel.
                 for (Index m = 0; m < M; m += lanes<double>) {
                     const auto h = columns_.H.Ht.get(n, m);
@@ -77,7 +85,7 @@ public:
         }
         log_likelihood =
             -half * (double(L) * log_det + snapshots * double(M) * std::log(lam) + misfit / lam);
-        draw_variances(chain);
+        draw_variances(chain, offsets.energy);
         return half * residual / chain.random.gamma(half * snapshots * double(M));
     }
 
@@ -85,8 +93,8 @@ private:
     const Index M, L, capacity_;
     const Columns<C>& columns_;
     Rows factor_;
-    Scalar *white_, *shaken_;
-    double* energies_;
+    Scalar *pulled_, *white_, *shaken_;
+    double *energies_, *alongs_, *roots_;  // of each row: ‖x‖², κᵀx and √g
     Rows residual_;
 
     Rows factorize(const MarkovChain<C>& chain) {
@@ -105,15 +113,15 @@ private:
     }
 
     // Each log g by Metropolis steps, and then its centre and spread.
-    void draw_variances(MarkovChain<C>& chain) const {
+    void draw_variances(MarkovChain<C>& chain, double offset) const {
         Random& random = chain.random;
         const double K = double(chain.K), precision = 1 / (chain.spread * chain.spread);
-        const double reach = 2 / std::sqrt(half * double(L) + precision);
+        const double reach = 2 / std::sqrt(half * (double(L) + offset / 2) + precision);
         double total = 0, squares = 0;
         for (Index i = 0; i < chain.K; ++i) {
             const auto density = [&](double t) {
-                const double off = t - chain.centre;
-                return -half * (double(L) * t + energies_[i] * std::exp(-t)) -
+                const double off = t - chain.centre, scale = std::exp(-t / 2);
+                return -half * (double(L) * t + (energies_[i] * scale - 2 * alongs_[i]) * scale) -
                        precision * off * off / 2;
             };
             double& t = chain.log_g[i];

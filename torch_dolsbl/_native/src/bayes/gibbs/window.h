@@ -30,6 +30,12 @@ public:
         leave_out(fit, columns, pattern);
         for (Index a = 0; a < size; ++a) was[a] = std::exchange(pattern.active[rows[a]], false);
         scores_[0] = may_be_empty ? 0 : Pattern::taken;
+        // A row's own u is read only as it is switched on, so its prior mean can go in now.
+        for (Index a = 0; a < size; ++a) {
+            const double pull = std::sqrt(lam * ridges[a]);
+            for (Index l = 0; l < L; ++l) u(0, a)[l].re += fit.offsets.kappa[l] * pull;
+        }
+        price_ = fit.offsets.energy;
         enumerate(pattern, 1 / lam, 0, 0, 0, 0);
         for (Index a = 0; a < size; ++a) pattern.active[rows[a]] = was[a];
 
@@ -46,7 +52,7 @@ private:
     // The upper triangle of HᴴPH and the rows of Uᴴ, once for each depth of `enumerate`.
     Scalar Q_[WINDOW + 1][WINDOW][WINDOW];
     Scalar *Uh_, *means_;
-    double scores_[1 << WINDOW];
+    double scores_[1 << WINDOW], price_ = 0;
 
     Scalar* u(Index depth, Index a) const { return Uh_ + (depth * WINDOW + a) * L; }
 
@@ -97,7 +103,7 @@ private:
             double energy = 0;
             for (Index l = 0; l < L; ++l) energy += abs2(u(depth, i)[l]);
             const double gain =
-                energy * inverse * precision + double(L) * std::log(ridges[i] * inverse);
+                energy * inverse * precision + double(L) * std::log(ridges[i] * inverse) - price_;
             const double total = scores_[bits | 1 << i] =
                 score + gain / (C ? 1 : 2) + pattern.odds(rows[i]);
             if (i + 1 == size) return;
