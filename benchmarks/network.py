@@ -64,9 +64,9 @@ def speed(seed):
             key: lambda network=network, calls=[problem] * repeats: [network(*c) for c in calls]
             for key, network in NETWORKS.items()
         }
-        old, new = (1e3 * t / (count * repeats) for t in fastest(jobs, 9).values())
-        rows.append([name, f"{old:.2f}", f"{new:.2f}", f"{new / old:.2f}"])
-    print_table(["ms a problem", *NETWORKS, "ratio"], rows)
+        old, new = fastest(jobs, 9).values()
+        rows.append([name, f"{new / old:.2f}"])
+    print_table(["", "the default's time over v1's"], rows)
 
 
 if __name__ == "__main__":

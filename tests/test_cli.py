@@ -475,7 +475,7 @@ def test_reproduce(dolsbl, tmp_path, monkeypatch):
         with open(f"out/{name}.csv") as file:
             tables[name] = {row["method"]: row for row in csv.DictReader(file)}
     errors = {name: float(row["nse_db_median"]) for name, row in tables["synthetic"].items()}
-    assert len(errors) == 10
+    assert len(errors) == 11
     assert max(errors.values()) < -10
-    assert errors["DoLSBL"] < errors["oracle"] + 1
+    assert max(errors["BayesDoLSBL"], errors["DoLSBL"]) < errors["oracle"] + 1
     assert float(tables["doa"]["doa.locate"]["kept"]) > float(tables["doa"]["Algorithm 1"]["kept"])

@@ -26,9 +26,11 @@ def _grid_rows(grid: tuple[int, int] | None) -> int:
 def propagation(
     grid: tuple[int, int] | None, max_iter: int, tol: float, nonnegative: bool
 ) -> Program:
-    settings = Settings(_grid_rows(grid), 0, nonnegative)
+    def settings(N: int) -> tuple[Settings, None]:
+        return Settings(_grid_rows(grid), 0, nonnegative), None
+
     details = ("N", "M", len(Diagnostics._fields))
-    return Program("bayes", max_iter, tol, lambda N: (settings, None), details, _width)
+    return Program("bayes", max_iter, tol, settings, details, _width)
 
 
 def sampler(grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool) -> Program:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._posterior.products import Products
-from . import checks, operators, precision
+from . import checks, devices, operators, precision
 from .checks import Array, Scalars
 
 
@@ -40,7 +40,7 @@ class Batch:
         mask: Array | None = None,
         measured: Array | None = None,
     ) -> None:
-        device = next((a.device for a in (y, H) if isinstance(a, Tensor)), None)
+        device = devices.home(y, H)
         y = checks.tensor("y", y, device)
         validate = validate and not torch.compiler.is_exporting()
         self.operator: Products | None = None

@@ -113,8 +113,11 @@ def choose(
         return _decline(solver, reason)
     found = library.load()
     if isinstance(found, library.Missing):
-        if found.broken and solver.backend == "auto":
-            _warn_once(f"{found.reason}. Until then the slower torch path is used")
+        if found.warns and solver.backend == "auto":
+            _warn_once(
+                f"{found.reason}. Without it a batch takes 3 to 4 times as long, one problem 10 to "
+                '40 times, and nothing is sampled. Pass backend="torch" to accept that'
+            )
         return _decline(solver, found.reason)
     size = _size(batch, program, pooled)
     if size > _SERVES_UP_TO[found.name]:

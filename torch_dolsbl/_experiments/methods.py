@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from .._atomic import atomic
+from .._bayes.solver import BayesDoLSBL
 from .._dolsbl.solver import DoLSBL
 from .._engine.result import ConvergenceWarning, Result
 from .._problems.synthetic import Trials
@@ -49,6 +50,7 @@ def methods() -> list[Contender]:
         Contender("Algorithm 1", DoLSBL.paper(), False),
         Contender("DoLSBL, noise known", DoLSBL(), True),
         Contender("DoLSBL", DoLSBL(), False),
+        Contender("BayesDoLSBL", BayesDoLSBL(), False),
         Contender("pretrained", UnrolledDoLSBL.pretrained(), False),
     ]
 

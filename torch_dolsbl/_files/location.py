@@ -37,6 +37,8 @@ def path_of(spec: str) -> Path:
 
 def beside(path: Path, name: str) -> Path:
     """The other file of a format that has two."""
-    if not (other := path.with_name(name)).is_file():
-        raise Refusal(f"needs {name} beside it; copy the two files together")
-    return other
+    named = path.with_name(name)
+    for other in path, named, named.with_suffix(named.suffix.upper()):
+        if other.name.lower() == name.lower() and other.is_file():
+            return other
+    raise Refusal(f"needs {name} beside it; copy the two files together")

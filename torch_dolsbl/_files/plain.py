@@ -75,6 +75,6 @@ def _first_lines(raw: bytes) -> list[int]:
             starts.append(at)
             numeric = 0 if line.translate(None, _REAL + _COMPLEX) else numeric + 1
         at += len(line)
-        if numeric > _SAMPLED_ROWS or len(starts) > _MOST_TITLES:
+        if numeric >= _SAMPLED_ROWS or len(starts) > _MOST_TITLES:
             break
     return [*starts, at]

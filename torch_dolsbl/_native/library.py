@@ -23,8 +23,8 @@ class Missing(NamedTuple):
     """Why there is no kernel."""
 
     reason: str
-    broken: bool
-    """Whether one was built but cannot be used, which deserves a warning."""
+    warns: bool
+    """Whether a call that the kernel would have served says so. pip hides what a build prints."""
 
 
 def folder() -> Path:
@@ -50,9 +50,9 @@ def load() -> Library | Missing:
             if any(folder().glob("kernel-*.so")):
                 stale = "the native kernel was built from another source or for another processor"
                 return Missing(f"{stale}; rebuild it with `{_REBUILD}`", True)
-            return Missing(
-                f"the native kernel is not built; with GCC or Clang, run `{_REBUILD}`", False
-            )
+            cure = f"install GCC or Clang, and run `{_REBUILD}`"
+            cure = "Windows has none" if os.name == "nt" else cure
+            return Missing(f"the native kernel is not built; {cure}", True)
         name = os.environ.get("DOLSBL_ISA") or names[-1]
         if name not in names:
             return Missing(f"DOLSBL_ISA must be one of {', '.join(names)}, got {name!r}", True)
