@@ -108,8 +108,8 @@ def draw(axes, title, subtitle, rows, exact=()):
 
 
 def picture(held_out, cases, demos, exact):
-    figure = Figure(figsize=(12, 4.8), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
+    figure = Figure(figsize=(12.5, 4.8), layout="constrained")
+    left, middle, right = figure.subplots(1, 3, gridspec_kw={"wspace": 0.1})
     draw(left, "Never tuned on", f"other kinds of problem, {TRIALS} fresh trials", held_out)
     draw(middle, "Tuned on, with other seeds", f"our cases, {TRIALS} fresh trials", cases)
     draw(right, "Tuned on, these very trials", "other packages' demos, 16 trials", demos, exact)

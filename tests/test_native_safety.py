@@ -200,7 +200,7 @@ def test_a_library_that_does_not_match_is_never_used(fault, tmp_path, monkeypatc
     assert describe().startswith("torch (")
     with pytest.raises(RuntimeError, match=reason):
         DoLSBL(backend="native")(y, H)
-    with pytest.warns(RuntimeWarning, match=reason) if fault != "absent" else torch.no_grad():
+    with pytest.warns(RuntimeWarning, match=reason):
         assert_equal(DoLSBL()(y, H), DoLSBL(backend="torch")(y, H))
 
 

@@ -105,8 +105,8 @@ class Products(NamedTuple):
         if found.is_complex() != given.is_complex():
             raise ValueError(
                 f"H's {name} turned {given.dtype} into {found.dtype}, so it is not the adjoint of "
-                "the other function. For a real X and a complex y, stack the real and imaginary "
-                "parts of y and of HX as 2M real rows"
+                "the other function. For a real X, give functions of complex tensors, and "
+                'pass constraint="real"'
             )
         return found.mT.to(vectors.dtype, **copy)  # type: ignore[call-overload]
 
