@@ -54,7 +54,7 @@ POSITIVE = 0.92
 """The mean of an amplitude of unit power. One in a hundred is then below zero."""
 POSITIVE_IN_EACH = 0.8
 """The same in the sampler, where several snapshots differ: that of a half-normal law."""
-POSITIVE_BLOCK_ENDS = 0.1
+POSITIVE_BLOCK_ENDS = 0.05
 """In place of ``BLOCK_ENDS``. With shorter blocks, a smooth spectrum breaks up."""
 UNRESOLVED = 0.25
 UNRESOLVED_SAMPLED = 0.3

@@ -215,7 +215,9 @@ class BayesDoLSBL(Solver[State]):
 
         with progress.part(0, 0):
             found = review.of_the_model(chunk, found, self._rerun, chosen(found))
-            found = review.of_the_noise(chunk, found, self._rerun, ~chosen(found))
+            # A smooth spectrum has wide error bars from its columns, and not from its noise.
+            smooth = diagnostics.parallel(found.signs) & self._nonnegative
+            found = review.of_the_noise(chunk, found, self._rerun, ~(chosen(found) | smooth))
         index = (chosen(found) & gibbs.possible(found, self.method == "gibbs")).nonzero()[:, 0]
         if sampler is None or not len(index):
             return found

@@ -111,7 +111,8 @@ def _with_either_sign(doubted: Doubted) -> Found:
 def of_the_sign(chunk: Chunk, found: Found, run: Run) -> Found:
     """Whether Y bears out that x is non-negative."""
     doubt = (found.signs.error > c.POOR_ERROR) | tests.bad_sensors(found.signs)
-    return look(chunk, found, run, doubt, _with_either_sign)
+    # On nearly parallel columns, an x of either sign is never sure.
+    return look(chunk, found, run, doubt & ~tests.parallel(found.signs), _with_either_sign)
 
 
 def _mean_stands_out(chunk: Chunk) -> Tensor:
