@@ -115,7 +115,7 @@ def choose(
     if isinstance(found, library.Missing):
         if found.warns and solver.backend == "auto":
             _warn_once(
-                f"{found.reason}. Without it a batch takes about 3 or 4 times as long, one problem 10 to "
+                f"{found.reason}. Without it a batch takes 3 to 4 times as long, one problem 10 to "
                 '40 times, and nothing is sampled. Pass backend="torch" to accept that'
             )
         return _decline(solver, found.reason)
