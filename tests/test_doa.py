@@ -272,7 +272,7 @@ def test_measured_cells_with_their_noise(data_dir):
 
 
 def test_each_problem_has_its_noise_var_and_many_snapshots_overrule_a_low_one():
-    positions = doa.line_array(8)
+    positions = np.arange(8) / 2
     y = snapshots(0, positions, [20.0], 0, (3, 400))
     found = doa.locate(y, positions, noise_var=[1.0, 0.2, 30.0]).sources
     assert [len(sources) for sources in found] == [1, 1, 0]
