@@ -60,7 +60,7 @@ def test_the_papers_extended_sources_with_a_point_beside_them():
     np.testing.assert_allclose(found[:, 3], 10 * np.log10([6, 11 / 4, 1]), atol=0.5)
 
 
-@pytest.mark.parametrize("shape", [(32, 1), (4, 2), (8, 5), (20, 40), (12, 3000)])
+@pytest.mark.parametrize("shape", [(10, 1), (32, 1), (4, 2), (8, 5), (20, 40), (12, 3000)])
 def test_noise_alone_gives_no_source(shape):
     rng = np.random.default_rng(42)
     for _ in range(5):

@@ -148,6 +148,9 @@ def test_large_text_is_refused(tmp_path):
     (tmp_path / "a.csv").write_text("1,2,3\n" * 1000)
     with pytest.raises(ValueError, match="--max-memory"):
         read_array(str(tmp_path / "a.csv"), limit=20_000)
+    (tmp_path / "a.csv").write_text('"1",2,3\n' * 1000)  # each cell becomes an object
+    with pytest.raises(ValueError, match="--max-memory"):
+        read_array(str(tmp_path / "a.csv"), limit=50_000)
 
 
 @pytest.mark.parametrize("header", ["mic #1,mic #2", "time,Ch. #1,Ch. #2", "mic #1\tmic #2 # in V"])

@@ -137,3 +137,16 @@ def test_what_it_cannot_serve_is_refused():
     with pytest.raises(RuntimeError, match="own options"):
         DoLSBL(torch.tensor(0.5, requires_grad=True), gradient="implicit")(t.y, t.H)
     assert pickle.loads(pickle.dumps(solver)).gradient == "implicit"
+
+
+def test_a_complex_operator_with_several_snapshots(monkeypatch):
+    y, H = small(2, size=(24, 40, 2))[:2]
+
+    def gradient(H):
+        given = y.clone().requires_grad_()
+        x = BayesDoLSBL(gradient="implicit")(given, H).x
+        return torch.autograd.grad(x.abs().square().sum(), given)[0]
+
+    wanted = gradient(H)
+    monkeypatch.setattr(operators, "DENSE_UP_TO", 0)
+    assert relative_error(gradient(Operator(H.matmul, H.mH.matmul, H.shape)), wanted) < 0.05

@@ -77,6 +77,14 @@ def test_every_way_to_give_a_mask(name):
     assert relative_error(RecoveryLayer(H, solver)(y, mask=kept), wanted) < 1e-6
 
 
+@pytest.mark.parametrize("name", OURS)
+def test_only_y_may_have_masked_entries(name):
+    (y, H), solver = (a.numpy() for a in small(1)[:2]), OURS[name]()
+    assert torch.equal(solver(np.ma.array(y), H).x, solver(y, H).x)
+    with pytest.raises(ValueError, match="H is a masked array"):
+        solver(y, np.ma.masked_greater(H, 0))
+
+
 @pytest.mark.parametrize("shared", [True, False])
 @pytest.mark.parametrize("options", ["C", "Z", "mC", "mZ", "CZ", "mCZ"])
 def test_the_options_combine_as_by_hand(options, shared):

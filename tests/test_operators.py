@@ -246,7 +246,7 @@ A = torch.randn(20, 50, dtype=torch.complex128, generator=torch.Generator().manu
         (A.matmul, A.pinverse().matmul, "adjoint is wrong"),
         (A.matmul, lambda Y: 1.05 * A.mH @ Y, r"dot test .* 1\.05"),
         (A.matmul, lambda Y: (A.mH @ Y).roll(1, 0), "adjoint is wrong"),
-        (A.matmul, lambda Y: (A.mH @ Y).real, "constraint="),
+        (A.matmul, lambda Y: (A.mH @ Y).real, 'pass constraint="real"'),
         (lambda X: A @ X + 1, A.mH.matmul, "forward is not linear"),
         (lambda X: A @ X.conj(), A.mH.matmul, "forward is not linear"),
         (A.matmul, lambda Y: A.mH @ Y / Y.norm(), "adjoint is not linear"),

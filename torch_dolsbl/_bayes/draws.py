@@ -59,13 +59,14 @@ def _perturbed(
 def from_chains(chains: dict[str, Tensor], count: int, generator: torch.Generator | None) -> Tensor:
     """(count, N, L): each from the Gaussian posterior of a state that is picked at random."""
     states, y, H = States.of(chains["states"]), chains["y"], chains["H"]
+    kappa = chains.get("kappa", 0.0)  # older pickles have none
     device = y.device if generator is None else generator.device
     picks = torch.randint(len(states.lam), (count,), generator=generator, device=device).cpu()
     drawn = y.new_zeros(count, H.shape[1], y.shape[1])
     size = max(1, _NUMBERS_AT_ONCE // (len(y) * (states.rows.shape[1] + y.shape[1])))
     for some, out in zip(picks.split(size), drawn.split(size), strict=True):
         rows, gamma, lam = (a[some] for a in states)
-        columns, mean = H.mT[rows].mT, (gamma.sqrt().unsqueeze(-1) * chains["kappa"]).to(y.dtype)
+        columns, mean = H.mT[rows].mT, (gamma.sqrt().unsqueeze(-1) * kappa).to(y.dtype)
         each = y - columns @ mean, columns, gamma, lam.expand(-1, len(y))
         values = mean + _perturbed(*each, generator)
         out.scatter_add_(1, rows.unsqueeze(-1).expand_as(values), values)

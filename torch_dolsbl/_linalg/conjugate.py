@@ -32,6 +32,7 @@ def solve(
     ``diagonal`` is about that of A, and ``goal`` is (K, 1). The cost is the number of rows that
     went through ``apply``, at most ``budget``. A row that has reached its goal costs no more.
     """
+    b = b.contiguous()  # or ``as_real`` would copy, and the updates in place be lost
     solution, running = torch.zeros_like(b), torch.arange(len(b), device=b.device)
     x, r, p, size = torch.zeros_like(b), b.clone(), torch.zeros_like(b), torch.ones_like(goal)
     inverse, cost = diagonal.reciprocal(), 0
