@@ -94,10 +94,10 @@ class Trial:
         vars(solver).update(options)
         return lambda y: solver(y, H, self.noise_var).x
 
-    def _both(self, find: Callable[..., Tensor], bound: float, **options: object) -> str:
+    def _both(self, find: Callable[..., Tensor], bound: float) -> str:
         cpu = torch.device("cpu")
-        wanted = find(self._solver(cpu, backend="torch", **options), self.y)
-        ours = find(self._solver(self.device, **options), self.y.to(self.device))
+        wanted = find(self._solver(cpu, backend="torch"), self.y)
+        ours = find(self._solver(self.device), self.y.to(self.device))
         return _judged(_apart(ours, wanted), bound)
 
     def answer(self) -> str:

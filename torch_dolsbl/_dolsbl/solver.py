@@ -140,12 +140,16 @@ class DoLSBL(Solver[State]):
         """
         given = Given(y, H, noise_var, **known)
         batch = self._batch(given)
-        options = self._given(batch)
+
+        def lengths(part: parts.Part) -> list[Tensor]:
+            return [self._lengths(part.batch, self._candidates(part.batch))]
+
         if isinstance(self.tau, str):
-            (lengths,) = parts.each(
-                batch, given, lambda part: [self._lengths(part.batch)], real=False
-            )
-            options = self._shortest(batch, lengths)
+            tried = self._candidates(batch)
+            (found,) = parts.each(batch, given, lengths, real=False)
+            options = tuning.shortest(tried, found.view(batch.size, -1), pool=self.pool)
+        else:
+            options = self._given(batch)
         tau, a0 = options.view(*batch.problems, 2).unbind(-1)
         return {"tau": tau, "a0": a0}
 
@@ -191,20 +195,16 @@ class DoLSBL(Solver[State]):
 
     def _options(self, batch: Batch) -> Tensor:
         if isinstance(self.tau, str):
-            return self._shortest(batch, self._lengths(batch))
+            tried = self._candidates(batch)
+            return tuning.shortest(tried, self._lengths(batch, tried), pool=self.pool)
         return self._given(batch)
 
     def _candidates(self, batch: Batch) -> Tensor:
         return tuning.candidates(self._given(batch), self._differences, keep_a0=self.a0 is not None)
 
-    def _shortest(self, batch: Batch, lengths: Tensor) -> Tensor:
-        return tuning.shortest(
-            self._candidates(batch), lengths.view(batch.size, -1), pool=self.pool
-        )
-
-    def _lengths(self, batch: Batch) -> Tensor:
+    def _lengths(self, batch: Batch, tried: Tensor) -> Tensor:
         """Of the description that each candidate gives after a brief trial: (size, candidates)."""
-        tried, steps = self._candidates(batch), min(self.max_iter, TRIAL_ITERATIONS)
+        steps = min(self.max_iter, TRIAL_ITERATIONS)
 
         def lengths(chunk: Chunk, each: Problem, native: Kernel | None) -> list[Tensor]:
             if native is not None:

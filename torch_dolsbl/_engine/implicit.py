@@ -86,9 +86,8 @@ def with_gradient(batch: Batch, x: Tensor, gamma: Tensor, lam: Tensor) -> Tensor
     if H is None:
         pull = (scale_rows(y - batch.H @ x, weight).mH @ batch.H).mH
     else:
-        Xt = x.mT.reshape(-1, x.shape[-2])
-        Rt = (y.mT - H.forward(Xt).view(*x.mT.shape[:-1], -1)) * weight.unsqueeze(-2)
-        pull = H.adjoint(Rt.reshape(len(Xt), -1)).view(x.mT.shape).mT
+        Rt = (y - H.times(x)).mT * weight.unsqueeze(-2)
+        pull = H.adjoint(Rt.flatten(0, -2)).view(x.mT.shape).mT
     solve = partial(_solve, batch, chunks.flat(batch, gamma), chunks.flat(batch, lam))
     found: Tensor = Inverse.apply(x, pull, solve)
     return found

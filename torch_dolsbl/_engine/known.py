@@ -33,7 +33,8 @@ class Given(NamedTuple):
         """The problems as they are, with zeros for what was not measured."""
         y, measured = self.y, None
         if checks.is_masked(y):
-            y, measured = np.ma.getdata(np.ma.asarray(y)), ~np.ma.getmaskarray(np.ma.asarray(y))
+            array = np.ma.asarray(y)
+            y, measured = np.ma.getdata(array), ~np.ma.getmaskarray(array)
         return Batch(y, self.H, self.noise_var, mask=self.mask, measured=measured, **options)
 
 

@@ -35,10 +35,7 @@ class Original(NamedTuple):
     def coefficients(self, x: Tensor, excess: Tensor) -> Tensor:
         """Of the covariates, for the answer x."""
         y, H, x = self.y, self.H, x.to(self.y.dtype)
-        if isinstance(H, Products):
-            fitted = H.forward(x.mT.flatten(0, 1)).unflatten(0, (len(x), -1)).mT
-        else:
-            fitted = H @ x
+        fitted = H.times(x) if isinstance(H, Products) else H @ x
         return self.T.coefficients(y - fitted, excess).to(y.dtype)
 
 
@@ -84,12 +81,11 @@ def _parts(batch: Batch, given: Given) -> Iterator[tuple[Tensor, Part]]:
     count = known.mask.sum(-1).expand(batch.size * batch.bands)[:: batch.bands]
     order = count.argsort(stable=True)
     groups = order.split(count[order].unique_consecutive(return_counts=True)[1].tolist())
-    waiting = [places for group in groups for places in group.split(_at_once(batch, known))]
+    most, bands = _at_once(batch, known), torch.arange(batch.bands, device=order.device)
+    waiting = [places for group in groups for places in group.split(most)]
     while waiting:
         places = waiting.pop()
-        index = (places.unsqueeze(-1) * batch.bands + places.new_tensor(range(batch.bands))).view(
-            -1
-        )
+        index = (places.unsqueeze(-1) * batch.bands + bands).flatten()
         own = known.take(index)
         try:
             T = Whitening(own, lambda counts: _agreed(counts, batch.bands), eps)
@@ -99,7 +95,7 @@ def _parts(batch: Batch, given: Given) -> Iterator[tuple[Tensor, Part]]:
         its_y = some(y, index).expand(len(index), -1, -1)
         its_H = H if isinstance(H, Products) else some(H, index)
         part = batch.part(places, *_whitened(its_y, its_H, T, own, eps[1]))
-        if batch.validate:
+        if batch.validate and own.noise_cov is not None:
             _mind_what_is_dropped(its_y, T)
         yield places, Part(part, Original(its_y, its_H, own, T))
 
@@ -157,7 +153,7 @@ def _composed(H: Products, T: Whitening | Step, Ty: Tensor, inner: torch.dtype) 
         return X if Ty.is_complex() else X.real
 
     def forward(X: Tensor) -> Tensor:
-        return T.forward(H.forward(X.mT.to(inner)).mT.unsqueeze(0))[0]
+        return T.forward(H.times(X.to(inner).unsqueeze(0)))[0]
 
     M = Ty.shape[-2]
     learns = H.learns or T.adjoint(Ty.new_zeros(1, M, 1)).requires_grad

@@ -157,7 +157,8 @@ class Whitening:
         _, values, Vh = torch.linalg.svd(Z.detach() / norms, full_matrices=False)
         rank = agreed((values > max(_NULL, ROUNDINGS * eps) * values[:, :1]).sum(-1))
         basis = orthonormalizer(Z / norms, values, Vh, rank) / norms.mT
+        Q = Z @ basis
         if rank:
-            self._drop(Z @ basis)
+            self._drop(Q)
             self._require_rows(f"{rank} covariates explain any {rank} measurements")
-        return Z @ basis, basis
+        return Q, basis

@@ -21,8 +21,6 @@ TRIALS = 20
 def _figure(powers: dict[str, Tensor]) -> Figure:
     figure = Figure(figsize=(13, 7), layout="constrained")
     panels = figure.subplots(2, -(-len(powers) // 2), sharex=True, sharey=True)
-    for axes in panels.flat[len(powers) :]:
-        axes.remove()
     for axes, (name, power) in zip(panels.flat, powers.items(), strict=False):
         for low, high, _ in EXTENDED_SOURCES:
             axes.axvspan(low - 0.005, high + 0.005, color="0.85")

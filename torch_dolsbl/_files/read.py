@@ -66,10 +66,12 @@ def load(
         if not isinstance(content, Table):
             content = _checked(content, limit)
             content = _as_table(content) if flagged else content
-        loaded = interpret(content, columns) if isinstance(content, Table) else Loaded(content)
-        doubts = tuple(f"{name}: {doubt}" for doubt in told.doubts + loaded.doubts)
-        notes, from_table = told.notes + loaded.notes, isinstance(content, Table)
-        return Loaded(_checked(loaded.array, limit), name, notes, doubts, from_table)
+        notes, doubts, from_table = told.notes, told.doubts, isinstance(content, Table)
+        if from_table:
+            loaded = interpret(content, columns)
+            content = _checked(loaded.array, limit)
+            notes, doubts = notes + loaded.notes, doubts + loaded.doubts
+        return Loaded(content, name, notes, tuple(f"{name}: {a}" for a in doubts), from_table)
 
 
 def read_array(spec: str, limit: int = DEFAULT_LIMIT) -> np.ndarray:

@@ -64,7 +64,8 @@ def _recording(stem: str, read: Callable[[str], bytes], limit: int) -> Loaded:
     if about.get("core:metadata_only"):
         raise Refusal("is metadata only; give a recording that has samples")
     raw = read(PurePath(str(about.get("core:dataset", stem + DATA))).name)
-    if str(about.get("core:sha512", "")).lower() not in ("", hashlib.sha512(raw).hexdigest()):
+    checksum = str(about.get("core:sha512", "")).lower()
+    if checksum and checksum != hashlib.sha512(raw).hexdigest():
         raise Refusal("its samples are cut off or changed, as core:sha512 shows; copy them again")
 
     channels, first = _whole(about, "num_channels", 1), _whole(about, "offset")

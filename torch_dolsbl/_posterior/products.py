@@ -94,6 +94,10 @@ class Products(NamedTuple):
         """(HᴴY)ᵀ: (K, M) to (K, N)."""
         return self._apply("adjoint", Yt, self.shape[1])
 
+    def times(self, X: Tensor) -> Tensor:
+        """HX: (..., N, L) to (..., M, L)."""
+        return self.forward(X.mT.flatten(0, -2)).unflatten(0, X.mT.shape[:-1]).mT
+
     def _apply(self, name: str, vectors: Tensor, length: int) -> Tensor:
         if vectors.is_complex() and not self.dtype.is_complex:
             parts = self._apply(name, torch.cat([vectors.real, vectors.imag]), length)

@@ -102,9 +102,7 @@ def measure(H: Any, x: Tensor) -> Tensor:
     """Hx for any kind of H: (B, N, L) to (B, M, L)."""
     batch = _admitted(H, x)
     x = x.to(batch.y.dtype)
-    if batch.operator is None:
-        return batch.H @ x
-    return batch.operator.forward(x.mT.flatten(0, 1)).unflatten(0, (len(x), -1)).mT
+    return batch.H @ x if batch.operator is None else batch.operator.times(x)
 
 
 def noisy(clean: Sample, snr_db: tuple[float, float], rng: np.random.Generator) -> Sample:

@@ -8,8 +8,6 @@ directions are chosen among so many beams, which multiplies the chance by C(beam
 approximation is ours.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -27,15 +25,16 @@ def _residual(search: Search, model: CovarianceModel) -> Tensor:
     return abs2(outside @ R).sum((1, 2)) + constants.LOADING
 
 
-def _chance(search: Search, ratio: Tensor, count: Tensor, added: int) -> Tensor:
+def _chance(search: Search, ratio: Tensor, count: Tensor, added: Tensor) -> Tensor:
     """That noise alone lets the last ``added`` of ``count`` waves shrink the residual so far."""
-    from scipy.special import betainc
+    from scipy.special import betainc, comb
 
     sensors = search.field.sensors
     each = 1 + min(2, len(sensors.axes)) / 2
     left = (len(sensors.places) - each * count).cpu()
-    tail = betainc(left.clamp_min(1e-9).numpy(), each * added, ratio.clamp_max(1).cpu().numpy())
-    return torch.from_numpy(tail).to(ratio) * math.comb(round(selection.beams(sensors)), added)
+    j = added.cpu().numpy()
+    tail = betainc(left.clamp_min(1e-9).numpy(), each * j, ratio.clamp_max(1).cpu().numpy())
+    return torch.from_numpy(tail * comb(round(selection.beams(sensors)), j)).to(ratio)
 
 
 def look_ahead(search: Search, model: CovarianceModel) -> CovarianceModel:
@@ -51,8 +50,7 @@ def look_ahead(search: Search, model: CovarianceModel) -> CovarianceModel:
             break
         trial = fit(search.field, selection.one_more(search, trial)[0])
         residual, count = _residual(search, trial), selection.counts(search, trial)
-        chances = [_chance(search, residual / best, count, j) for j in range(step, 0, -1)]
-        good = torch.stack(chances, 1).gather(1, held[:, None])[:, 0] < constants.BY_CHANCE
+        good = _chance(search, residual / best, count, step - held) < constants.BY_CHANCE
         put(model, index[good], take(trial, good))
         best, held = residual.where(good, best), held.masked_fill(good, step)
     return model
