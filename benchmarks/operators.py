@@ -18,7 +18,8 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, Operator
-from torch_dolsbl._engine import operators, problem
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.posing import problem
 from torch_dolsbl._posterior.probed import Probed
 from torch_dolsbl._problems.synthetic import PAPER_RUNS, place_runs
 

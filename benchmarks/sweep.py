@@ -20,7 +20,7 @@ import numpy as np
 import torch
 
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL
-from torch_dolsbl._engine.costs import Sizes
+from torch_dolsbl._engine.routing.costs import Sizes
 
 from .held_out import HELD_OUT
 from .kinds import KINDS, draw, level, scaled
@@ -168,7 +168,7 @@ def main():
     add("--method", choices=["auto", "ep"], help="BayesDoLSBL's method")
     add("--against-ep", action="store_true", help='compare errors and times with method="ep"')
     add("--scale", type=int, default=1, help="M, N and the active rows are so many times as many")
-    add("--against-dense", action="store_true", help="compare with the pooled back end off")
+    add("--against-dense", action="store_true", help="compare with the pooled posterior off")
     args = parser.parse_intermixed_args()
     kinds = HELD_OUT if args.held_out else KINDS
     kinds = kinds if args.scale == 1 else scaled(kinds, args.scale)

@@ -4,7 +4,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from torch_dolsbl._engine import costs, devices, operators, pooled, solver
+from torch_dolsbl._engine import solver
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.routing import attempts, costs
+from torch_dolsbl._engine.runtime import devices
 from torch_dolsbl._native import library
 
 ROOT = Path(__file__).parent.parent
@@ -82,14 +85,15 @@ def pooled_at_any_size(monkeypatch):
 
 
 @pytest.fixture
-def answers_that_stood(monkeypatch):
-    """Lists, for each problem that the pooled back end ran, whether its answer was kept."""
-    stood, stands = [], pooled.stands
+def accepted(monkeypatch):
+    """Lists, for each problem that the pooled posterior ran, whether its answer was kept."""
+    kept, run = [], attempts.WAYS["pooled"]
 
-    def listed(*given):
-        found = stands(*given)
-        stood.extend(found.tolist())
-        return found
+    def listed(batch, *rest):
+        tried = run(batch, *rest)
+        if tried.outcome is not None:
+            kept.extend([True] * batch.size if tried.left is None else (~tried.left).tolist())
+        return tried
 
-    monkeypatch.setattr(pooled, "stands", listed)
-    return stood
+    monkeypatch.setitem(attempts.WAYS, "pooled", listed)
+    return kept

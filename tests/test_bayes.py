@@ -9,7 +9,7 @@ from helpers import median, relative_error, small
 
 from benchmarks.stated import Recipe, draw, stated
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning
-from torch_dolsbl._bayes import tilted
+from torch_dolsbl._bayes.ep import tilted
 from torch_dolsbl._problems.scores import nse_db
 from torch_dolsbl._problems.synthetic import block_sparse
 

@@ -7,8 +7,9 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 
-from torch_dolsbl._bayes import amplitudes, constants, energies, levels, sites, snapshots, tilted
-from torch_dolsbl._bayes.lines import Lines
+from torch_dolsbl._bayes import constants
+from torch_dolsbl._bayes.ep import amplitudes, energies, levels, sites, snapshots, tilted
+from torch_dolsbl._bayes.ep.lines import Lines
 from torch_dolsbl._linalg.packed import PackedDictionary
 from torch_dolsbl._posterior.dense import Dense
 from torch_dolsbl._posterior.gaussian import Prior

@@ -14,7 +14,7 @@ from benchmarks.fields import RADAR_ANGLES, radar_snapshot, strongest_peaks
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Result, UnrolledDoLSBL
 from torch_dolsbl._bayes import credible
 from torch_dolsbl._cli import main, solve_sets
-from torch_dolsbl._engine.progress import watch
+from torch_dolsbl._engine.runtime.progress import watch
 from torch_dolsbl._experiments import synthetic
 from torch_dolsbl._native import call, library
 

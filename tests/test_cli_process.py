@@ -96,7 +96,7 @@ def test_a_terminal_shows_progress_and_ctrl_c_ends_the_work(tmp_path):
 
 def test_there_is_no_bar_without_a_terminal(capsys):
     from torch_dolsbl._cli.console import progress
-    from torch_dolsbl._engine.progress import listener
+    from torch_dolsbl._engine.runtime.progress import listener
 
     with progress():
         assert listener() is None

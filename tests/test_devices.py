@@ -9,7 +9,10 @@ from helpers import BASELINES, SOLVERS, relative_error, small
 from benchmarks.counting import Counting, count
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Operator, RecoveryLayer, UnrolledBayes, UnrolledDoLSBL
 from torch_dolsbl._cli import check_run, main
-from torch_dolsbl._engine import chunks, devices, loop, operators, solve
+from torch_dolsbl._engine import loop
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.posing import chunks
+from torch_dolsbl._engine.runtime import devices
 from torch_dolsbl._linalg.jacobi import left_singular
 from torch_dolsbl._linalg.tensors import cholesky_qr
 
@@ -148,10 +151,10 @@ def test_running_out_of_memory_halves_the_chunk(size, monkeypatch):
             raise torch.OutOfMemoryError("CUDA out of memory")
         return cut(batch, span)
 
-    monkeypatch.setattr(solve.chunks, "cut", failing)
+    monkeypatch.setattr(chunks, "cut", failing)
     assert relative_error(solver(t.y, t.H).x, wanted.x) < 1e-9
     assert sizes == [11, 4, 2, 2, 2, 2, 2, 1]
-    monkeypatch.setattr(solve.chunks, "cut", lambda *given: failing(*given, 0))
+    monkeypatch.setattr(chunks, "cut", lambda *given: failing(*given, 0))
     with pytest.raises(torch.OutOfMemoryError):
         solver(t.y, t.H)
 

@@ -13,7 +13,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._dolsbl.differences import Edges
-from torch_dolsbl._engine import chunks, progress
+from torch_dolsbl._engine.posing import chunks
+from torch_dolsbl._engine.runtime import progress
 from torch_dolsbl._linalg.packed import PackedDictionary
 from torch_dolsbl._posterior.bands import Bands
 from torch_dolsbl._posterior.dense import Dense

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from torch_dolsbl._files import Columns, read_array
-from torch_dolsbl._files.columns import interpret
-from torch_dolsbl._files.encoding import decode_lines
 from torch_dolsbl._files.errors import Refusal
-from torch_dolsbl._files.plain import read_plain
-from torch_dolsbl._files.text import parse_table
+from torch_dolsbl._files.layout.columns import interpret
+from torch_dolsbl._files.tables.encoding import decode_lines
+from torch_dolsbl._files.tables.plain import read_plain
+from torch_dolsbl._files.tables.text import parse_table
 
 TABLE = [[1.5, -2], [3, 0.25]]
 
@@ -167,7 +167,8 @@ def test_numpy_reads_what_the_full_reader_would(tmp_path, monkeypatch):
     titles = ["", "", "a,b\n", "# re im\n", ",0\n", "0,1\n", "Title\n\nI;Q\n"]
     odd = ["", "05", "1,5", "2i", "1e", "-", "1.5", "1 2", "(1+2j)", "+.5e1", "-0", "1+-2j"]
     monkeypatch.setattr(
-        "torch_dolsbl._files.text.read_plain", lambda *a: quick.append(read_plain(*a)) or quick[-1]
+        "torch_dolsbl._files.tables.text.read_plain",
+        lambda *a: quick.append(read_plain(*a)) or quick[-1],
     )
 
     def outcome(read):

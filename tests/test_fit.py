@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_dolsbl import BayesDoLSBL, Kronecker, Operator, UnrolledBayes, UnrolledDoLSBL
 from torch_dolsbl._cli import main
-from torch_dolsbl._engine import operators
+from torch_dolsbl._engine.inputs import operators
 from torch_dolsbl._problems.scores import claimed_db, nse_db
 from torch_dolsbl.training import UnrolledTraining, _fit, fit
 from torch_dolsbl.training._examples import Examples

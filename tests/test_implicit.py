@@ -9,7 +9,8 @@ from helpers import relative_error, small
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker, Operator
-from torch_dolsbl._engine import chunks, operators
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.posing import chunks
 from torch_dolsbl._problems.synthetic import block_sparse
 
 each_solver = pytest.mark.parametrize("solver", [BayesDoLSBL, DoLSBL])

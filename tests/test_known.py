@@ -9,7 +9,8 @@ import torch
 from helpers import BASELINES, OURS, SOLVERS, relative_error, small
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker, Operator, RecoveryLayer, UnrolledDoLSBL
-from torch_dolsbl._engine import operators, progress
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.runtime import progress
 
 M, N, L = SIZE = 24, 40, 2
 

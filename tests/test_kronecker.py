@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import fields
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker, RecoveryLayer, UnrolledDoLSBL
-from torch_dolsbl._engine.costs import Sizes
+from torch_dolsbl._engine.routing.costs import Sizes
 from torch_dolsbl._problems.scores import claimed_db, nse_db
 
 each_solver = pytest.mark.parametrize("solver", [BayesDoLSBL, DoLSBL])
@@ -106,12 +106,12 @@ def test_measured_channels(data_dir):
     assert nse_db(case.channel(found.x), case.truth[:1]) < -30
 
 
-def test_a_crowded_one_goes_on_as_an_operator(monkeypatch, answers_that_stood):
+def test_a_crowded_one_goes_on_as_an_operator(monkeypatch, accepted):
     A, B = torch.randn(32, 50), torch.randn(40, 40)
     y, x = scene(A, B)
     monkeypatch.setattr(Sizes, "room", lambda sizes, separable: 3)
     assert relative_error(BayesDoLSBL()(y, Kronecker(A, B)).x, x) < 0.02
-    assert answers_that_stood == [False]
+    assert accepted == [False]
 
 
 @each_solver

@@ -1,6 +1,8 @@
 """Imports run one way, down the table in ``docs/contributing.md``."""
 
 import ast
+from collections import Counter
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -69,3 +71,39 @@ def test_imports_run_one_way_within_doa():
 )
 def test_a_wrong_import_is_seen(part, source):
     assert [allowed(part, other) for other in imported(source, f"{PACKAGE}.{part}")] == [False]
+
+
+def modules():
+    """Each file's dotted name, with its source and the package that it imports relative to."""
+    for path in (ROOT / PACKAGE).rglob("*.py"):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        name = ".".join(parts).removesuffix(".__init__")
+        yield name, path.read_text(encoding="utf-8"), ".".join(parts[:-1])
+
+
+def circle(files):
+    """Some files that import each other in a circle, if there are any."""
+    known, graph = {name for name, _, _ in files}, {}
+    for name, source, package in files:
+        graph[name] = set()
+        for node in ast.walk(ast.parse(source)):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                names = (f"{module}.{alias.name}" for alias in node.names)
+                graph[name] |= {a if a in known else module for a in names}
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return set(error.args[1])
+    return None
+
+
+def test_no_files_import_each_other_in_a_circle():
+    assert circle(list(modules())) is None
+    for_types = "if TYPE_CHECKING:\n    from .a import A"
+    assert circle([("p.a", "from . import b", "p"), ("p.b", for_types, "p")]) == {"p.a", "p.b"}
+
+
+def test_no_folder_has_more_than_twenty_files():
+    files = [*(ROOT / PACKAGE).rglob("*.py"), *(ROOT / "tests").rglob("*.py")]
+    assert [str(a) for a, count in Counter(a.parent for a in files).items() if count > 20] == []

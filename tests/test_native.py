@@ -8,7 +8,7 @@ import torch
 from helpers import small
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL
-from torch_dolsbl._engine.known import Given
+from torch_dolsbl._engine.inputs.known import Given
 from torch_dolsbl._native import library
 from torch_dolsbl._problems.synthetic import block_sparse, extended_sources, normal
 

@@ -12,7 +12,9 @@ from helpers import small
 from torch.utils.data import DataLoader
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL
-from torch_dolsbl._engine import native, progress
+from torch_dolsbl._dolsbl.schedule import Options
+from torch_dolsbl._engine.routing import native
+from torch_dolsbl._engine.runtime import progress
 from torch_dolsbl._native import build, call, describe, library
 
 pytestmark = [
@@ -132,10 +134,10 @@ def test_a_failed_allocation_is_a_memory_error():
     solver = DoLSBL(backend="native", validate=False)
     with pytest.raises(MemoryError, match="for the result"):
         solver(y[:, :1, :1].expand(1 << 40, 1, 16), H[:1])
-    # Lengths take no room, so here it is the kernel's own memory that is refused.
-    huge = call.Problems(y[0], H[:, :1].expand(-1, 1 << 44), (), None, y.real[:, :2, :2])
+    # Scores take no room, so here it is the kernel's own memory that is refused.
+    huge = call.Problems(y[0], H[:, :1].expand(-1, 1 << 44), (), None, Options(*y.real[0, :2, :2]))
     with pytest.raises(MemoryError, match="kernel could not allocate"):
-        call.run(library.load(), solver._program(None), huge, None)
+        call.score(library.load(), solver._program(None), huge, 2, None)
 
 
 def test_auto_takes_the_kernel_unless_a_gradient_is_needed(workers):

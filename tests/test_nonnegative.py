@@ -86,9 +86,9 @@ def test_gradients():
     assert torch.cosine_similarity(implicit.flatten(), found.flatten(), 0) > 0.8
 
 
-def test_a_large_problem_on_the_pooled_back_end(pooled_at_any_size, answers_that_stood):
+def test_a_large_problem_on_the_pooled_back_end(pooled_at_any_size, accepted):
     H, x = torch.randn(120, 300), torch.zeros(300, 1)
     x[50:60] = torch.rand(10, 1) + 0.2
     found = POSITIVE(H @ x + 0.05 * torch.randn(120, 1), H)
-    assert answers_that_stood == [True]
+    assert accepted == [True]
     assert relative_error(found.x, x) < 0.02

@@ -1,4 +1,4 @@
-"""H as a sparse matrix or an operator, against the dense back end and dense formulas."""
+"""H as a sparse matrix or an operator, against the dense posterior and dense formulas."""
 
 import copy
 import subprocess
@@ -22,7 +22,7 @@ from torch_dolsbl import (
     RecoveryLayer,
     UnrolledDoLSBL,
 )
-from torch_dolsbl._engine import operators
+from torch_dolsbl._engine.inputs import operators
 from torch_dolsbl._posterior import constants, probed
 from torch_dolsbl._posterior.gaussian import Prior
 from torch_dolsbl._posterior.products import Products

@@ -9,7 +9,7 @@ from helpers import relative_error
 from torch.fft import fft, fft2, ifft, ifft2
 
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, Operator
-from torch_dolsbl._engine import operators
+from torch_dolsbl._engine.inputs import operators
 from torch_dolsbl._posterior import constants
 from torch_dolsbl._posterior.gaussian import Prior
 from torch_dolsbl._posterior.probed import Probed

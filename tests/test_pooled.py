@@ -9,8 +9,9 @@ import torch
 from helpers import median, relative_error
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, RecoveryLayer
-from torch_dolsbl._engine import pooled, progress
-from torch_dolsbl._engine.costs import Sizes
+from torch_dolsbl._engine.posing import pooled
+from torch_dolsbl._engine.routing.costs import Sizes
+from torch_dolsbl._engine.runtime import progress
 from torch_dolsbl._problems.scores import claimed_db, nse_db
 from torch_dolsbl._problems.synthetic import block_sparse
 
@@ -31,10 +32,10 @@ def densely(solver, *given):
 @pytest.mark.parametrize(
     "options", [{"snr_db": 40}, {"snr_db": 0, "L": 4}, {"real": False, "L": 3}], ids=str
 )
-def test_it_is_as_accurate_and_as_honest_as_the_dense_one(solver, options, answers_that_stood):
+def test_it_is_as_accurate_and_as_honest_as_the_dense_one(solver, options, accepted):
     t = large(8, **options)
     ours, dense = solver()(t.y, t.H), densely(solver(), t.y, t.H)
-    assert answers_that_stood == [True] * 8
+    assert accepted == [True] * 8
     assert median(nse_db(ours.x, t.x) - nse_db(dense.x, t.x)) < 0.3
     claims = (claimed_db(a.x, a.x_var, t.x) for a in (ours, dense))
     assert abs(median(torch.sub(*claims))) < 1
@@ -54,38 +55,38 @@ def test_the_cost_model():
 
 
 @each_solver
-def test_a_crowded_problem_goes_on_in_the_dense_one(solver, answers_that_stood, monkeypatch):
+def test_a_crowded_problem_goes_on_in_the_dense_one(solver, accepted, monkeypatch):
     few, many = large(2, runs=[3]), large(1, runs=[20, 15], snr_db=40)
     y, shares = torch.cat([few.y[:1], few.H @ many.x + 0.01 * few.y[:1].flip(1), few.y[1:]]), []
     monkeypatch.setattr(Sizes, "room", lambda sizes, separable: 34)
     with progress.watch(shares.append):
         found = solver()(y, few.H)
-    assert not answers_that_stood[1]
+    assert not accepted[1]
     assert found.converged.all()
     assert relative_error(found.x[1], densely(solver(), y[1], few.H).x) < 1e-3
     assert relative_error(found.x[::2], few.x) < 0.1
     assert shares == sorted(shares)
 
 
-def test_a_column_with_a_near_twin_is_not_trusted_to_it(answers_that_stood):
+def test_a_column_with_a_near_twin_is_not_trusted_to_it(accepted):
     t = large(1, snr_db=10)
     H, row = t.H.clone(), int(t.x[0].abs().sum(-1).argmax())
     H[:, row - 200] = H[:, row] + 0.01 * torch.randn(136)
     y = torch.cat([t.y, t.y])
     y[1] = H[:, (row + 7) % 400, None] + 0.01 * torch.randn(136, 1)
     found = BayesDoLSBL(method="ep")(y, H)
-    assert answers_that_stood[:2] == [False, True]
+    assert accepted[:2] == [False, True]
     assert relative_error(found.x_var[0], densely(BayesDoLSBL(method="ep"), y[0], H).x_var) < 1e-2
 
 
-def test_matrices_that_do_not_suit_it_stay_dense(answers_that_stood):
+def test_matrices_that_do_not_suit_it_stay_dense(accepted):
     solver, t, time = DoLSBL, large(1), torch.arange(400.0)
     blur = torch.exp(-((3 * time[:136, None] - time) ** 2) / 20)
     repeated = torch.cat([t.H, t.H[:4]]), torch.cat([t.y, t.y[:, :4]], 1)
     for H, y in (blur, blur[:, 99:100] + 0.01 * torch.randn(136, 1)), repeated:
         assert torch.equal(solver()(y, H).x, densely(solver(), y, H).x)
     solver(tol=0, max_iter=2, validate=False)(t.y, t.H)  # which may read no value
-    assert not answers_that_stood
+    assert not accepted
 
 
 @pytest.mark.parametrize("bad", [[7, 90], list(range(0, 136, 9))])
@@ -113,15 +114,15 @@ def test_a_column_of_zeros_and_a_y_of_zeros(solver):
 
 
 @each_solver
-def test_each_problem_may_have_its_own_H(solver, answers_that_stood):
+def test_each_problem_may_have_its_own_H(solver, accepted):
     t = block_sparse(3, 0, size=(160, 900, 2), shared_H=False)
     found = solver()(t.y.unsqueeze(1), t.H.unsqueeze(1), t.noise_var)
-    assert answers_that_stood == [True] * 3
+    assert accepted == [True] * 3
     assert relative_error(found.x[2, 0], solver()(t.y[2], t.H[2], t.noise_var).x) < 1e-4
 
 
 @each_solver
-def test_gradients_match_finite_differences(solver, answers_that_stood):
+def test_gradients_match_finite_differences(solver, accepted):
     t = large(3, double=True, L=2)
     given = t.y.clone().requires_grad_(), torch.tensor(t.noise_var).double().requires_grad_()
 
@@ -129,8 +130,8 @@ def test_gradients_match_finite_differences(solver, answers_that_stood):
         return (solver(tol=0, max_iter=7)(y, t.H, noise_var).x - t.x).square().sum()
 
     assert torch.autograd.gradcheck(loss, given, eps=1e-8, rtol=1e-3, fast_mode=True)
-    assert answers_that_stood
-    assert all(answers_that_stood)
+    assert accepted
+    assert all(accepted)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from test_kronecker import waves
 from test_native import DTYPES, assert_same, laid_out, on_each_instruction_set  # noqa: F401
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker
-from torch_dolsbl._bayes import diagnostics
+from torch_dolsbl._bayes.ep import diagnostics
 from torch_dolsbl._linalg.tensors import abs2, overlap
 from torch_dolsbl._native import library
 from torch_dolsbl._posterior import constants, pooling
@@ -158,7 +158,7 @@ def test_the_kernel_follows_it(
     dtype,
     solver,
     pooled_at_any_size,
-    answers_that_stood,
+    accepted,
     monkeypatch,
     on_each_instruction_set,  # noqa: F811
 ):
@@ -181,5 +181,5 @@ def test_the_kernel_follows_it(
     wanted = solver(backend="torch", **options)(*given)
     for found in on_each_instruction_set(lambda: solver(backend="native", **options)(*given)):
         assert_same(found, wanted, 1e-7 if double else 2e-2)
-    assert len(answers_that_stood) >= 4
-    assert all(answers_that_stood)
+    assert len(accepted) >= 4
+    assert all(accepted)

@@ -13,7 +13,7 @@ from scipy.special import betaln, softmax
 from benchmarks import fields, kinds, sweep
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning
 from torch_dolsbl._bayes import constants as c
-from torch_dolsbl._engine import progress
+from torch_dolsbl._engine.runtime import progress
 from torch_dolsbl._native import call, library
 
 pytestmark = pytest.mark.skipif(not library.usable(), reason="the native kernel is not built")

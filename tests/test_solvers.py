@@ -11,7 +11,7 @@ from torch.utils import _pytree
 
 from benchmarks.references import covariance, posterior_mean
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, DoLSBL, Result, UnrolledDoLSBL
-from torch_dolsbl._engine import chunks
+from torch_dolsbl._engine.posing import chunks
 
 
 @pytest.mark.parametrize("size", [(14, 36, 3), (30, 12, 2), (8, 20, 25), (25, 10, 40)])

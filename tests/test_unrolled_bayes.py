@@ -13,7 +13,8 @@ from torch import nn
 
 from torch_dolsbl import Kronecker, Operator, RecoveryLayer, UnrolledBayes, UnrolledDoLSBL
 from torch_dolsbl._cli import main
-from torch_dolsbl._engine import chunks, operators
+from torch_dolsbl._engine.inputs import operators
+from torch_dolsbl._engine.posing import chunks
 from torch_dolsbl._problems.synthetic import block_sparse
 
 

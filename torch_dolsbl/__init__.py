@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from ._bayes.explanation import Explanation
     from ._bayes.solver import BayesDoLSBL
     from ._dolsbl.solver import DoLSBL
-    from ._engine.kronecker import Kronecker
+    from ._engine.inputs.kronecker import Kronecker
     from ._engine.result import ConvergenceWarning, Result
     from ._layer import RecoveryLayer
     from ._posterior.products import Operator
     from ._unrolled.bayes import UnrolledBayes
     from ._unrolled.network import UnrolledDoLSBL
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "BayesDoLSBL",
     "ConvergenceWarning",
@@ -38,7 +38,7 @@ _HOMES = {
     "ConvergenceWarning": "._engine.result",
     "DoLSBL": "._dolsbl.solver",
     "Explanation": "._bayes.explanation",
-    "Kronecker": "._engine.kronecker",
+    "Kronecker": "._engine.inputs.kronecker",
     "Operator": "._posterior.products",
     "RecoveryLayer": "._layer",
     "Result": "._engine.result",

@@ -10,6 +10,7 @@ from types import CodeType, ModuleType
 _MOVED = {
     "_backends.native.__main__": {"main": "_native.__main__"},
     "_backends.products": {"Operator": "_posterior.products"},
+    "_engine.kronecker": {"Kronecker": "_engine.inputs.kronecker"},
     "_math.differences": {"Differences": "_dolsbl.differences", "Edges": "_dolsbl.differences"},
     "_math.posterior": {"Prior": "_posterior.gaussian"},
     "_network.context": {"ContextPrior": "_unrolled.context"},

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from ._dolsbl.solver import DoLSBL
-from ._engine import checks, memo, operators
-from ._engine.checks import Array, Dictionary
-from ._engine.gradients import captured
-from ._engine.kronecker import Kronecker
+from ._engine.inputs import checks, operators
+from ._engine.inputs.checks import Array, Dictionary
+from ._engine.inputs.kronecker import Kronecker
+from ._engine.runtime import memo
+from ._engine.runtime.gradients import captured
 from ._posterior.products import Operator
 
 _memos: "WeakKeyDictionary[RecoveryLayer, memo.Memo]" = WeakKeyDictionary()

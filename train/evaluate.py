@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from benchmarks.paper_cases import accuracy
 from torch_dolsbl._cli.options import Parser, network
-from torch_dolsbl._engine import checks
+from torch_dolsbl._engine.inputs import checks
 from torch_dolsbl._experiments.methods import markdown
 
 

@@ -1,16 +1,31 @@
 """What ``BayesDoLSBL``'s warnings say: the likely cause, and the one thing to do."""
 
 from collections.abc import Mapping
+from enum import IntEnum
 
 from torch import Tensor
 
 from .._engine import report
-from .._engine.estimate import Outcome, Status
-from .diagnostics import Diagnostics
+from .._engine.outcome import Outcome
+
+
+class Failure(IntEnum):
+    """The statuses of this method."""
+
+    UNMIXED = 3
+    """Markov chains do not agree."""
+    UNDECIDED = 4
+    """Y may as well be noise as signal."""
+    WRONG_NOISE = 5
+    """The data contradict the noise variance that was given."""
+    OFFSET = 6
+    """Y holds a constant that H does not explain."""
+    NEGATIVE = 7
+    """X was said to be non-negative, and Y calls for negative entries."""
 
 
 def _wrong_noise(outcome: Outcome, where: Tensor) -> str:
-    shown = Diagnostics(*outcome.details[2][where].unbind(-1)).misfit
+    shown = outcome.details.shown_noise[where]
     given = outcome.result.noise_var.detach()[where]
     return (
         f"show a noise variance of about {shown.median():.2g}, where noise_var is "
@@ -18,22 +33,22 @@ def _wrong_noise(outcome: Outcome, where: Tensor) -> str:
     )
 
 
-ADVICE: Mapping[Status, report.Advice] = {
+ADVICE: Mapping[IntEnum, report.Advice] = {
     **report.ADVICE,
-    Status.UNDECIDED: (
+    Failure.UNDECIDED: (
         "fit a dense x with no noise as well as they fit noise, so signal and noise cannot be told "
         "apart. x takes y for noise. Pass noise_var"
     ),
-    Status.WRONG_NOISE: _wrong_noise,
-    Status.OFFSET: (
+    Failure.WRONG_NOISE: _wrong_noise,
+    Failure.OFFSET: (
         "have a constant in y that H does not explain, and x makes up for it. Add an intercept: a "
         "column of ones in covariates"
     ),
-    Status.NEGATIVE: (
+    Failure.NEGATIVE: (
         "call for negative entries in x, and the constraint forbids those, so x does not explain "
         'y. Check the signs of y and H, or use constraint="real"'
     ),
-    Status.UNMIXED: (
+    Failure.UNMIXED: (
         "have Markov chains that do not agree on the support, since several fit y about as well. "
         "x_var holds their spread. Raise max_iter to sample for longer"
     ),

@@ -122,7 +122,7 @@ ERROR_WEIGHT = 0.25
 SUSPECT_SENSOR = 3.0
 """A sensor with this many times the noise of the quietest counts as bad."""
 FEW_BAD = 0.02
-"""On the pooled back end, a share of bad sensors below this gets no second look, and no exact run.
+"""On the pooled posterior, a share of bad sensors below this gets no second look, and no exact run.
 Among hundreds of good sensors one usually seems bad, and a look takes as long as twenty answers."""
 HANDFUL = 4.0
 FEW_NUMBERS = 30.0

@@ -1,7 +1,7 @@
 """Credible sets: a few rows, of which one is active with a stated probability.
 
 The idea, and the demand that a set's columns be alike, are those of SuSiE (Wang, Sarkar, Carbonetto
-and Stephens, 2020). The estimate is ours. With k active rows in the set S,
+and Stephens, 2020). With k active rows in the set S,
 
     P(k ≥ 1) = Σ_{n ∈ S} pₙ / E[k | k ≥ 1]
 

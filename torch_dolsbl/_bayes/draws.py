@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine import devices
-from .._engine.estimate import gaussian
+from .._engine.outcome import gaussian
+from .._engine.runtime import devices
 from .._linalg.tensors import scale_rows
 from .._posterior.gaussian import Prior
 from . import constants as c
-from .evidence import Whitened
+from .evidence import NoiseScaled
 
 _NUMBERS_AT_ONCE = 1 << 22
 
@@ -27,17 +27,17 @@ class States(NamedTuple):
     lam: Tensor
 
     @classmethod
-    def of(cls, pool: Tensor) -> "States":
+    def of(cls, packed: Tensor) -> "States":
         """From the kernel's list, which has K, λ, K rows and K variances for each state."""
-        starts, numbers, at = [], pool.tolist(), 0
+        starts, numbers, at = [], packed.tolist(), 0
         while at < len(numbers):
             starts.append(at)
             at += 2 + 2 * int(numbers[at])
         start = torch.tensor(starts).unsqueeze(-1)
-        K = pool[start].long()
+        K = packed[start].long()
         place = torch.arange(max(int(K.max()), 1))
-        rows, gamma = (pool[(start + 2 + place + skip) * (place < K)] for skip in (0, K))
-        return cls(rows.long() * (place < K), gamma * (place < K), pool[start + 1])
+        rows, gamma = (packed[(start + 2 + place + skip) * (place < K)] for skip in (0, K))
+        return cls(rows.long() * (place < K), gamma * (place < K), packed[start + 1])
 
 
 def _normal(like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -51,7 +51,7 @@ def _perturbed(
 ) -> Tensor:
     """A draw for each column of y, (B, M, L), under the prior N(0, γ) and the noise N(0, λ)."""
     z = scale_rows(_normal(y.new_empty(*gamma.shape, y.shape[-1]), generator), gamma.sqrt())
-    posed = Whitened.of(y - H @ z - scale_rows(_normal(y, generator), lam.sqrt()), H, lam)
+    posed = NoiseScaled.of(y - H @ z - scale_rows(_normal(y, generator), lam.sqrt()), H, lam)
     mean = gaussian(posed.model, posed.prior(gamma))[0].xt.mT
     return z + scale_rows(mean, posed.x_scale * (gamma > 0))
 
@@ -82,7 +82,7 @@ def _sites(x_var: Tensor, H: Tensor, lam: Tensor) -> tuple[Tensor, Tensor]:
 
     This is EP's matching of moments, with the moments held fixed.
     """
-    posed = Whitened.of(scale_rows(H.new_ones(1, len(H), 1), lam.sqrt()), H, lam)
+    posed = NoiseScaled.of(scale_rows(H.new_ones(1, len(H), 1), lam.sqrt()), H, lam)
     unit = posed.x_scale**2
     wanted = (x_var / unit).clamp_min(1e-30)
     gamma = wanted

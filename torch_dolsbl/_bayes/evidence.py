@@ -1,4 +1,4 @@
-"""How well an answer explains Y, on one scale for answers from different runs. It is ours.
+"""How well an answer explains Y, on one scale for answers from different runs.
 
 Take each row's second moment as its γ. The Gaussian likelihood of these γ flatters an answer with
 many rows, since each γ was fitted. So, as in EP's estimate of the evidence, each row's own factor
@@ -15,19 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.chunks import Chunk
-from .._engine.problem import Needs, compress, pose, prepare_matrix
+from .._engine.posing.chunks import Chunk
+from .._engine.posing.problem import Needs, compress, pose, prepare_matrix
 from .._linalg.tensors import scale_rows
 from .._posterior.gaussian import Prior
 from .._posterior.model import Model
 from . import constants as c
-from . import levels
+from .ep import levels
 
 _WHITE = Needs(first_noise=False, distinct_rows=False)
 _EM_STEPS = 12
 
 
-class Whitened(NamedTuple):
+class NoiseScaled(NamedTuple):
     """Problems whose sensors are divided by their noise, for priors in the caller's units."""
 
     model: Model
@@ -35,11 +35,11 @@ class Whitened(NamedTuple):
     x_scale: Tensor
 
     @classmethod
-    def of(cls, y: Tensor, H: Tensor, lam: Tensor, *, compressed: bool = False) -> "Whitened":
+    def of(cls, y: Tensor, H: Tensor, lam: Tensor, *, compressed: bool = False) -> "NoiseScaled":
         """``lam`` is each sensor's: (B, M). A ``compressed`` model serves for all but x itself."""
         y, H = (scale_rows(a, lam.rsqrt()) for a in (y, H.expand(len(y), -1, -1)))
         chunk = Chunk(slice(None), y, H, None)
-        problem = pose(chunk, prepare_matrix(H, _WHITE, 1), _WHITE, lam, may_read=True)
+        problem = pose(chunk, prepare_matrix(H, _WHITE, 1), _WHITE, (), may_read=True)
         model = (compress(problem) if compressed else problem).model
         return cls(model, problem.y_scale.clamp_min(1e-30) ** -2, problem.x_scale)
 
@@ -77,7 +77,7 @@ def _price_of_bad_sensors(lam: Tensor) -> Tensor:
 def log_evidence(y: Tensor, H: Tensor, power: Tensor, lam: Tensor) -> Tensor:
     """(B,), for each row's second moment ``power``, (B, N), and each sensor's ``lam``, (B, M)."""
     L, parts = y.shape[-1], 2 if y.is_complex() else 1
-    posed = Whitened.of(y, H, lam, compressed=True)
+    posed = NoiseScaled.of(y, H, lam, compressed=True)
     (model, unit, _), found = posed, posed.model.infer(posed.prior(power), accurate=True)
     gamma = found.gamma
     gaussian = model.misfit(found) + L * (lam / unit).log().sum(-1)

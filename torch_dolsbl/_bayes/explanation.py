@@ -1,23 +1,58 @@
 """What ``BayesDoLSBL.explain`` returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.estimate import Outcome
+from .._engine.inputs import checks
+from .._engine.outcome import Outcome
 from .._engine.report import warn
 from .._engine.result import Result
-from . import credible, diagnostics, draws
-from .diagnostics import Diagnostics
+from .._engine.routing.plan import describe
+from . import credible, draws
+from .ep import diagnostics
+from .notes import Notes
+
+
+class _Kept(NamedTuple):
+    """What an ``Explanation`` holds beyond its fields. One that a user builds has the defaults.
+
+    Chains and problems are dictionaries of tensors, which ``weights_only`` can open.
+    """
+
+    route: str = "not recorded"
+    H: Tensor | None = None
+    parallel: Tensor | None = None
+    """Which problems have nearly parallel columns."""
+    chains: Mapping[int, dict[str, Tensor]] = {}
+    posed: Mapping[int, dict[str, Tensor]] = {}
+    nonnegative: bool = False
+
+
+class _Keeper:
+    """Holds a ``_Kept`` outside of ``vars``. A pickle has its fields with a leading underscore."""
+
+    __slots__ = ("_slot",)
+
+    @property
+    def _kept(self) -> _Kept:
+        return getattr(self, "_slot", _Kept())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {f"_{name}": value for name, value in self._kept._asdict().items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        kept = {name: state[f"_{name}"] for name in _Kept._fields if f"_{name}" in state}
+        vars(self).update({name: a for name, a in state.items() if not name.startswith("_")})
+        object.__setattr__(self, "_slot", _Kept(**kept))
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Explanation(_Keeper):
     """What ``BayesDoLSBL.explain`` returns."""
 
     result: Result
@@ -28,38 +63,29 @@ class Explanation:
     coefficients: Tensor | None = None
     """Of the covariates, if there were any: (..., P, L), or (..., P) if y was a vector."""
 
-    # What `_of` adds: H if it is a matrix, and which problems have nearly parallel columns. Then,
-    # by the place in the flattened batch, the chains of those that were sampled, and H and the
-    # noise of those that the door has transformed. Older pickles have none, and tensors in
-    # dictionaries open with `weights_only`.
-    _H: ClassVar[Tensor | None] = None
-    _parallel: ClassVar[Tensor | None] = None
-    _chains: ClassVar[dict[int, dict[str, Tensor]]] = {}
-    _posed: ClassVar[dict[int, dict[str, Tensor]]] = {}
-    _nonnegative: ClassVar[bool] = False
-
     @classmethod
-    def _of(cls, outcome: Outcome, *, nonnegative: bool) -> "Explanation":
-        (p_active, sensor_noise, signs, *rest), batch = outcome.details, outcome.batch
-        coefficients = (a.squeeze(-1) if batch.vector else a for a in rest)
-        made = cls(outcome.result, p_active, sensor_noise, *coefficients)
-        chains = {place: a for place, a in outcome.notes.items() if "states" in a}
-        posed = {place: a["posed"] for place, a in outcome.notes.items() if "posed" in a}
-        hidden = {
-            "_H": batch.H.detach().clone() if batch.operator is None and not posed else None,
-            "_parallel": diagnostics.parallel(Diagnostics(*signs.unbind(-1))),
-            "_chains": chains,
-            "_posed": posed,
-            "_nonnegative": nonnegative,
-        }
-        vars(made).update(hidden)
+    def _of(cls, outcome: Outcome, notes: Notes, *, nonnegative: bool) -> "Explanation":
+        result, details = outcome.result, outcome.details
+        coefficients = details.coefficients
+        if coefficients is not None and result.x.ndim == result.x_var.ndim:
+            coefficients = coefficients.squeeze(-1)
+        made = cls(result, details.p_active, details.sensor_noise, coefficients)
+        route = describe(notes.legs, result.n_iter.numel())
+        parallel = diagnostics.parallel(details.diagnostics)
+        kept = _Kept(route, notes.H, parallel, notes.chains, notes.posed, nonnegative)
+        object.__setattr__(made, "_slot", kept)
         return made
+
+    @property
+    def route(self) -> str:
+        """Which posterior ran and where, what was run again, and why. The wording may change."""
+        return self._kept.route
 
     @property
     def sampled(self) -> Tensor:
         """Whether the sampler gave this answer, and not EP: (...), bool."""
         flags = torch.zeros_like(self.result.converged).flatten()
-        flags[list(self._chains)] = True
+        flags[list(self._kept.chains)] = True
         return flags.view(self.result.converged.shape)
 
     def credible_sets(self, level: float = 0.95) -> list[Any]:
@@ -74,7 +100,7 @@ class Explanation:
         """
         if checks.number("level", level, strict=True) >= 1:
             raise ValueError(f"level must be a probability below 1, got {level!r}")
-        if self._parallel is not None and (rough := self._parallel & ~self.sampled).any():
+        if self._kept.parallel is not None and (rough := self._kept.parallel & ~self.sampled).any():
             warn(
                 f"{int(rough.sum())} of {rough.numel()} problems have nearly parallel columns and "
                 "were not sampled, so their credible sets hold an active row less often than "
@@ -87,7 +113,7 @@ class Explanation:
         return list(sets.tolist())
 
     def _sets(self, place: int, index: tuple[int, ...], level: float) -> list[Tensor]:
-        chains = self._chains.get(place)
+        chains = self._kept.chains.get(place)
         states = None if chains is None else draws.States.of(chains["states"])
         found = credible.sets(self.p_active[index], self._problem(place, index)[0], states, level)
         return [rows.to(self.p_active.device) for rows in found]
@@ -104,28 +130,20 @@ class Explanation:
         x = self.result.x.reshape(*self.p_active.shape, -1)
         drawn = x.new_empty(count, *x.shape)
         for place, index in enumerate(np.ndindex(shape)):
-            if place in self._chains:
-                own = draws.from_chains(self._chains[place], count, generator)
+            if place in self._kept.chains:
+                own = draws.from_chains(self._kept.chains[place], count, generator)
             else:
                 spread = self.result.x_var[index], *self._problem(place, index)
                 own = draws.from_moments(x[index], *spread, count, generator)
             drawn.movedim(0, -3)[index] = own.to(x.dtype)
-        return (drawn.clamp_min(0) if self._nonnegative else drawn).view(
+        return (drawn.clamp_min(0) if self._kept.nonnegative else drawn).view(
             count, *self.result.x.shape
         )
 
     def _problem(self, place: int, index: tuple[int, ...]) -> tuple[Tensor | None, Tensor]:
         """The H that was solved with, if it is a matrix, and the noise of its rows."""
-        if place in self._posed:
-            return self._posed[place].get("H"), self._posed[place]["lam"]
+        if place in self._kept.posed:
+            return self._kept.posed[place].get("H"), self._kept.posed[place]["lam"]
         shape = self.result.converged.shape
-        H = None if self._H is None else self._H.expand(*shape, -1, -1)[index]
+        H = None if self._kept.H is None else self._kept.H.expand(*shape, -1, -1)[index]
         return H, self.sensor_noise[index]
-
-
-def note_problems(batch: Batch, lam: Tensor, notes: dict[int, Any]) -> None:
-    """Keep what each problem was solved with, where that is not what the caller gave."""
-    H = batch.H.detach().expand(*batch.shape, -1, -1)
-    for place, index in enumerate(np.ndindex(batch.shape)):
-        posed = {"lam": lam[index].detach()} | ({"H": H[index]} if batch.operator is None else {})
-        notes[place] = notes.get(place, {}) | {"posed": posed}

@@ -5,16 +5,36 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._engine.estimate import Status
+from .._engine import records
+from .._engine.outcome import Outcome
+from .._engine.result import Result
 from .._linalg.tensors import abs2
 from . import constants as c
-from .diagnostics import Diagnostics
+from .advice import Failure
+from .ep.diagnostics import Diagnostics
 
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
+class Details(NamedTuple):
+    """What ``BayesDoLSBL`` finds beyond the ``Result``."""
+
+    p_active: Tensor
+    sensor_noise: Tensor
+    diagnostics: Diagnostics
+    shown_noise: Tensor
+    """The noise variance that the data show where they refute the caller's, and otherwise 0."""
+    coefficients: Tensor | None = None
+    """Of the covariates, if they are wanted."""
+
+    @classmethod
+    def of(cls, p_active: Tensor, sensor_noise: Tensor, diagnostics: Diagnostics) -> "Details":
+        """Those of a run of EP."""
+        return cls(p_active, sensor_noise, diagnostics, torch.zeros_like(diagnostics.misfit))
+
+
 class Found(NamedTuple):
-    """The fields of ``Result`` for problems along one axis, the status, and the details."""
+    """An ``Outcome``, with the fields of its result and of its details side by side."""
 
     x: Tensor
     x_var: Tensor
@@ -26,21 +46,22 @@ class Found(NamedTuple):
     status: Tensor
     p_active: Tensor
     sensor_noise: Tensor
-    diagnostics: Tensor
+    diagnostics: Diagnostics
+    shown_noise: Tensor
+    coefficients: Tensor | None
     spread: Tensor
     """What other explanations of Y add to ``x_var``."""
 
     @classmethod
-    def of(cls, fields: list[Tensor]) -> "Found":
-        """From the tensors of one run."""
-        return cls._make([*fields, torch.zeros_like(fields[1])])
+    def of(cls, outcome: Outcome) -> "Found":
+        fields = outcome.result._asdict() | outcome.details._asdict()
+        return cls(**fields, status=outcome.status, spread=torch.zeros_like(outcome.result.x_var))
 
-    def fields(self) -> list[Tensor]:
-        return [*self._replace(x_var=self.x_var + self.spread)[:-1]]
-
-    @property
-    def signs(self) -> Diagnostics:
-        return Diagnostics(*self.diagnostics.unbind(-1))
+    def outcome(self) -> Outcome:
+        widened = self._replace(x_var=self.x_var + self.spread)
+        result = Result._make(getattr(widened, name) for name in Result._fields)
+        details = Details._make(getattr(self, name) for name in Details._fields)
+        return Outcome(result, self.status, details)
 
     @property
     def power(self) -> Tensor:
@@ -48,20 +69,31 @@ class Found(NamedTuple):
         return abs2(self.x).mean(-1) + self.x_var
 
     @property
-    def excess(self) -> Tensor:
+    def noise_ratio(self) -> Tensor:
         """Each sensor's noise over the quietest one's."""
         lam = self.sensor_noise.detach()
         return (lam / lam.amin(-1, keepdim=True)).nan_to_num(1.0)
 
     def in_double(self) -> "Found":
-        return Found(*(a.to(_DOUBLE.get(a.dtype, a.dtype)) for a in self))
+        return records.mapped(lambda a: a.to(_DOUBLE.get(a.dtype, a.dtype)), self)
 
     def take(self, index: Tensor) -> "Found":
-        return Found(*(a[index] for a in self))
+        return records.taken(self, index)
 
     def put(self, index: Tensor, other: "Found") -> "Found":
-        both = zip(self, other, strict=True)
-        return Found(*(a.index_put((index,), b.to(a.dtype)) for a, b in both))
+        return records.mapped(lambda a, b: a.index_put((index,), b.to(a.dtype)), self, other)
+
+    def site_variances(self, norms: Tensor) -> Tensor:
+        """About the γ of the sites that led to this answer, for columns of these norms.
+
+        An active row has its expected level. An idle one has the variance γv/(γ + v), where v is
+        what a random H would leave: the noise, and the other rows' errors spread over the sensors.
+        """
+        error, noise = self.x_var * norms * norms, self.sensor_noise
+        v = noise.amin(-1, keepdim=True) + error.sum(-1, keepdim=True) / noise.shape[-1]
+        left = 1 - error / v
+        idle = ~self.support & (left > 0)
+        return torch.where(idle, torch.minimum(self.gamma, self.x_var / left), self.gamma)
 
     @property
     def below_zero(self) -> Tensor:
@@ -72,9 +104,9 @@ class Found(NamedTuple):
         return below.sum((-2, -1)) > c.BELOW_ZERO_SHARE * (x * x).sum((-2, -1))
 
     def nonnegative(self) -> "Found":
-        """The prior leaves a little weight below zero. Where Y insists on more, that is said."""
+        """Clip what the prior leaves below zero, and flag the problems where that is much."""
         found = self._replace(x=self.x.clamp_min(0), support=self.support & (self.x > 0).any(-1))
-        return found.flagged(self.below_zero, Status.NEGATIVE.value)
+        return found.flagged(self.below_zero, Failure.NEGATIVE.value)
 
     def flagged(self, where: Tensor, status: int) -> "Found":
         """With this status where the mask holds and there is none yet."""

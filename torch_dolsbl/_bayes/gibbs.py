@@ -1,7 +1,7 @@
 """Sampling the supports where columns are nearly parallel: when it pays, and handing it over.
 
 The posterior then has several modes, this row or that one, which one Gaussian site for each row
-cannot say. The sampler is in the kernel, in ``src/bayes/gibbs``. Its model is ours:
+cannot say. The sampler is in the kernel, in ``src/bayes/gibbs``. Its model is:
 
     the support    a Markov chain of two states, with beta priors on its transitions
     an active row  N(0, gₙ I), with log gₙ ~ N(centre, spread²), and both of those unknown.
@@ -10,26 +10,47 @@ cannot say. The sampler is in the kernel, in ``src/bayes/gibbs``. Its model is o
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._engine import progress
-from .._engine.chunks import Chunk
-from .._engine.estimate import Status
+from .._engine.outcome import Status
+from .._engine.posing.chunks import Chunk
+from .._engine.runtime import progress
 from .._linalg.tensors import abs2, row_energy, row_norm, scale_rows
 from .._native import call
 from .._native.library import Library
 from . import constants as c
-from . import diagnostics, snapshots
+from .advice import Failure
+from .ep import diagnostics, snapshots
 from .found import Found
+
+
+class Sampler(NamedTuple):
+    library: Library
+    program: call.Program
+    insists: bool
+    """Whether every problem is to be sampled, and not only those where it pays."""
+
+
+class _Start(NamedTuple):
+    """Each problem's options, in the order in which ``gibbs/sampler.h`` reads them."""
+
+    noise: Tensor
+    spare_energy: Tensor
+    """Of the directions of the snapshots that were dropped."""
+    spare_snapshots: Tensor
+    variances: Tensor
+    """Of the rows that start active, and 0 for the others."""
+    kappa: Tensor
 
 
 def pays(found: Found, M: int, N: int) -> Tensor:
     """Whether the columns in play are nearly parallel, x is sparse and the cost bounded: (B,)."""
     count = found.p_active.sum(-1)
     sparse = count <= min(c.SPARSE_PER_SENSOR * M, max(c.SPARSE_PER_ROW * N, 2), c.AUTO_ACTIVE)
-    return diagnostics.parallel(found.signs) & sparse & (M * N * N <= c.AUTO_GRAM)
+    return diagnostics.parallel(found.diagnostics) & sparse & (M * N * N <= c.AUTO_GRAM)
 
 
 def possible(found: Found, insists: bool) -> Tensor:
@@ -81,25 +102,22 @@ def _offsets(turn: Tensor | None, B: int, L: int) -> Tensor:
 def _unresolved(by_ep: Found, sampled: Found) -> Tensor:
     """Whether Y cannot tell a smooth peak from a spike. EP gives the peak, which is safer."""
     error = sampled.x_var.sum(-1) / abs2(sampled.x).mean(-1).sum(-1)
-    return (by_ep.signs.error > c.UNRESOLVED) & (error > c.UNRESOLVED_SAMPLED)
+    return (by_ep.diagnostics.error > c.UNRESOLVED) & (error > c.UNRESOLVED_SAMPLED)
 
 
 def sample(
-    chunk: Chunk,
-    found: Found,
-    library: Library,
-    program: call.Program,
-    *,
-    insists: bool,
-    nonnegative: bool,
+    chunk: Chunk, found: Found, sampler: Sampler, *, nonnegative: bool
 ) -> tuple[Found, dict[int, dict[str, Tensor]]]:
-    """The posterior's moments from EP's answers, in double precision, and each problem's draws."""
-    B, M, L = chunk.y.shape
-    excess = found.excess
-    excess = _coarse(excess).where(excess > c.SUSPECT_SENSOR, 1.0)
+    """The posterior's moments, in double precision, from EP's answers.
+
+    Also, for each problem that now has the sampler's answer, its draws if the program keeps them.
+    """
+    (library, program, insists), (B, M, L) = sampler, chunk.y.shape
+    noise_ratio = found.noise_ratio
+    noise_ratio = _coarse(noise_ratio).where(noise_ratio > c.SUSPECT_SENSOR, 1.0)
     y, H = chunk.y, chunk.H
-    if (excess > 1).any():
-        y, H = (scale_rows(a, excess.rsqrt()) for a in (y, H))
+    if (noise_ratio > 1).any():
+        y, H = (scale_rows(a, noise_ratio.rsqrt()) for a in (y, H))
     y_scale = (row_norm(y.flatten(1)).unsqueeze(-1) / (M * L) ** 0.5).clamp_min(1e-150)
     y, lam = y / y_scale.unsqueeze(-1), found.noise_var.unsqueeze(-1) / y_scale / y_scale
     P, counts = None, torch.full((B,), L)
@@ -120,12 +138,11 @@ def sample(
         noise = lam[index] if known else _coarse(lam[index])
         kappa = _offsets(turn, len(index), L) if nonnegative else scale.new_zeros(len(index), count)
         variances = first[index] / (count + (kappa * kappa).sum(-1, keepdim=True))
-        options = [noise, spare, torch.full_like(spare, L - count), _coarse(variances), kappa]
+        options = _Start(noise, spare, torch.full_like(spare, L - count), _coarse(variances), kappa)
         given = own, H if H.ndim == 2 else H[index], (len(index),), noise if known else None
         with progress.part(done / len(groups), (done + 1) / len(groups)):
-            problems = call.Problems(*given, torch.cat(options, -1))
-            fields, _ = call.run(library, program, problems, progress.listener())
-        x, x_var, gamma, level, support, sweeps, _, status, p_active, pool = fields
+            ran, _ = call.run(library, program, call.Problems(*given, options), progress.listener())
+        x, x_var, level, (p_active, buffer) = ran.x, ran.x_var, ran.noise_var, ran.details
 
         if turn is not None:
             # The noise has tilted each direction towards those that were dropped.
@@ -133,20 +150,33 @@ def sample(
             x_var = x_var + (abs2(x) * tilt.unsqueeze(1)).mean(-1) * (L - count)
         x = (x if turn is None else x @ turn.mH) * scale.unsqueeze(-1)
         level = found.noise_var[index] if known else level * scale[:, 0] ** 2
-        x_var, gamma = (a * (count / L) * scale * scale for a in (x_var, gamma))
-        status = found.status[index].where(found.status[index] != Status.NONE, status)
-        rest = support, found.n_iter[index] + sweeps, status == Status.NONE, status, p_active
-        sensors = level.unsqueeze(-1) * excess[index], found.diagnostics[index], found.spread[index]
-        new = Found(x, x_var, gamma, level, *rest, *sensors)
+        x_var, gamma = (a * (count / L) * scale * scale for a in (x_var, ran.gamma))
+        by_ep = found.take(index)
+        status = by_ep.status.where(by_ep.status != Status.NONE, ran.status)
+        new = by_ep._replace(
+            x=x,
+            x_var=x_var,
+            gamma=gamma,
+            noise_var=level,
+            support=ran.support,
+            n_iter=by_ep.n_iter + ran.n_iter,
+            converged=status == Status.NONE,
+            status=status,
+            p_active=p_active,
+            sensor_noise=level.unsqueeze(-1) * noise_ratio[index],
+        )
         # Rounding can defeat a chain with more rows than sensors and next to no noise.
         sound = (new.x_var + p_active).isfinite().all(-1)
-        found = found.put(index, found.take(index).flagged(~sound, Status.UNMIXED))
+        found = found.put(index, by_ep.flagged(~sound, Failure.UNMIXED))
         if nonnegative and not insists:
-            sound = sound & ~_unresolved(found.take(index), new)
+            sound = sound & ~_unresolved(by_ep, new)
         found = found.put(index[sound], new.take(sound))
-        for i in sound.nonzero()[:, 0].tolist() if pool.shape[-1] else ():
+        for i in sound.nonzero()[:, 0].tolist():
             b = int(index[i])
-            states = pool[i, 1 : 1 + int(pool[i, 0])].clone()
+            if not buffer.shape[-1]:
+                draws[b] = {}
+                continue
+            states = buffer[i, 1 : 1 + int(buffer[i, 0])].clone()
             draws[b] = {"states": states, "y": own[i], "H": H if H.ndim == 2 else H[b]}
             draws[b] |= {"scale": scale[i], "kappa": kappa[i]} | (
                 {} if turn is None else {"turn": turn[i], "tilt": tilt[i]}

@@ -1,21 +1,28 @@
 """``BayesDoLSBL`` as the native kernel knows it."""
 
-from ctypes import Structure, c_int64
+from ctypes import Structure, c_double, c_int64
+from typing import NamedTuple
+
+from torch import Tensor
 
 from .._native.abi import fields
 from .._native.call import Program
 from . import constants as c
-from .diagnostics import Diagnostics
+from .ep.diagnostics import Diagnostics
+from .ep.options import Options
+from .found import Details
 
 
 class Settings(Structure):
     """``BayesSettings`` of ``src/bayes/settings.h``."""
 
-    _fields_ = fields((c_int64, "grid_rows room_for_draws nonnegative"))
+    _fields_ = fields(
+        (c_int64, "grid_rows room_for_draws nonnegative bad_sensors"), (c_double, "first_noise")
+    )
 
 
 def _width(M: int, N: int, L: int) -> int:
-    """It keeps all of a tall H's rows, and finds Y's principal directions."""
+    """EP keeps all of a tall H's rows, and pays for finding Y's principal directions."""
     return max(M, N, 8 * min(M, L) ** 2 // max(M, L))
 
 
@@ -23,18 +30,31 @@ def _grid_rows(grid: tuple[int, int] | None) -> int:
     return 1 if grid is None or min(grid) == 1 else grid[0]
 
 
-def propagation(
-    grid: tuple[int, int] | None, max_iter: int, tol: float, nonnegative: bool
-) -> Program:
-    def settings(N: int) -> tuple[Settings, None]:
-        return Settings(_grid_rows(grid), 0, nonnegative), None
+def _details(p_active: Tensor, sensor_noise: Tensor, diagnostics: Tensor) -> Details:
+    return Details.of(p_active, sensor_noise, Diagnostics(*diagnostics.unbind(-1)))
 
-    details = ("N", "M", len(Diagnostics._fields))
-    return Program("bayes", max_iter, tol, settings, details, _width)
+
+def propagation(options: Options, max_iter: int, tol: float) -> Program:
+    def settings(N: int) -> tuple[Settings, None]:
+        own = options.nonnegative, options.bad_sensors, options.first_noise
+        return Settings(_grid_rows(options.grid), 0, *own), None
+
+    lengths = ("N", "M", len(Diagnostics._fields))
+    return Program("bayes", max_iter, tol, settings, lengths, _details, _width)
+
+
+class Sampled(NamedTuple):
+    """What the sampler finds beyond the ``Result``."""
+
+    p_active: Tensor
+    buffer: Tensor
+    """For each problem, how many numbers its states fill, and then those: see ``draws.States``."""
 
 
 def sampler(grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool) -> Program:
     room = c.ROOM_FOR_DRAWS if keeps_draws else 0
-    settings, usual = Settings(_grid_rows(grid), room, False), c.BURN_IN + c.FIRST_EPOCH
+    settings, usual = Settings(_grid_rows(grid), room), c.BURN_IN + c.FIRST_EPOCH
     limits = c.SWEEPS_PER_ITERATION * max_iter, c.AGREEMENT * tol
-    return Program("gibbs", *limits, lambda N: (settings, None), ("N", room), iterations=usual)
+    return Program(
+        "gibbs", *limits, lambda N: (settings, None), ("N", room), Sampled, iterations=usual
+    )

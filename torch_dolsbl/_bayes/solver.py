@@ -1,25 +1,25 @@
 """The solver that averages over the variances."""
 
-import copy
-import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from .._engine import checks, memo, native, progress
-from .._engine.batch import Batch
-from .._engine.checks import Array, Dictionary, Scalars
-from .._engine.chunks import Chunk
-from .._engine.estimate import Estimate, restore, status_of
-from .._engine.known import Given
+from .._engine.inputs import checks, parts
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.checks import Array, Dictionary, Scalars
+from .._engine.inputs.known import Given
+from .._engine.inputs.parts import Part
 from .._engine.loop import Termination
-from .._engine.native import Kernel
-from .._engine.parts import Part
-from .._engine.problem import Needs, Problem
-from .._engine.solve import Plan, solve
+from .._engine.outcome import Estimate, Outcome, status_of
+from .._engine.posing.chunks import Chunk
+from .._engine.posing.problem import Needs, Problem
+from .._engine.routing import native
+from .._engine.routing.native import Kernel
+from .._engine.routing.plan import Solved
+from .._engine.runtime import progress
+from .._engine.solve import solve
 from .._engine.solver import GRADIENTS, Solver
 from .._linalg.tensors import row_norm
 from .._native import library
@@ -28,13 +28,22 @@ from .._native.library import Library
 from .._posterior.gaussian import Posterior
 from .._posterior.survey import survey
 from . import constants as c
-from . import diagnostics, gibbs, kernel, review, sites, snapshots
+from . import kernel
 from .advice import ADVICE
-from .answer import steadier
-from .explanation import Explanation, note_problems
-from .found import Found
-from .lines import Lines
-from .step import State, start, step
+from .ep import diagnostics, snapshots
+from .ep.answer import steadier
+from .ep.lines import Lines
+from .ep.options import Constants, Options
+from .ep.step import State, start, step
+from .explanation import Explanation
+from .found import Details, Found
+from .gibbs import Sampler
+from .notes import Notes
+from .review.second_pass import SecondPass
+from .sensors import for_all_rows, for_the_caller, padded
+
+_FIRST_PASS = 0.5
+"""Its share of the progress."""
 
 
 class BayesDoLSBL(Solver[State]):
@@ -75,6 +84,7 @@ class BayesDoLSBL(Solver[State]):
     _needs = Needs(pools_its_prior=True, white_noise=False)
     _accurate = True
     method = "auto"
+    constraint: str | None = None
     _advice = ADVICE
     _warm_up = c.WARM_UP
 
@@ -108,40 +118,48 @@ class BayesDoLSBL(Solver[State]):
         covariates: Array | None = None,
     ) -> Explanation:
         """Solve, and also say which rows may be active and how noisy each sensor is."""
-        outcome = self._call(Given(y, H, noise_var, mask, noise_cov, covariates), explained=True)
-        return Explanation._of(outcome, nonnegative=self._nonnegative)
+        notes = Notes()
+        outcome = self._call(Given(y, H, noise_var, mask, noise_cov, covariates), notes)
+        return Explanation._of(outcome, notes, nonnegative=self.constraint == "nonnegative")
 
     def extra_repr(self) -> str:
         names = "method", "constraint", "max_iter", "tol", "grid"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    @property
-    def _nonnegative(self) -> bool:
-        return self.constraint == "nonnegative"
+    def _solve(self, part: Part, wanted: Notes | None) -> Solved:
+        """Apply the constraint, and give the details for the caller's own sensors."""
+        stacks = self.constraint is not None and part.batch.y.is_complex()
+        batch = parts.stacked(part.batch) if stacks else part.batch
+        solved = super()._solve(Part(batch), wanted)
+        outcome: Outcome = solved.outcome
+        if self.constraint == "nonnegative":
+            outcome = Found.of(outcome).nonnegative().outcome()
+        transformed = stacks or part.original is not None
+        if wanted is not None:
+            wanted.add(batch, solved, transformed=transformed)
+        if transformed:
+            outcome = for_the_caller(outcome, part.original, stacks, wanted is not None)
+        return Solved(outcome, solved.clean and self.constraint != "nonnegative")
 
-    def _solve(self, batch: Batch, explained: bool) -> tuple[list[Tensor], bool, dict[int, Any]]:
-        fields, calm, notes = super()._solve(batch, explained)
-        if self._nonnegative:
-            return Found.of(fields).nonnegative().fields(), False, notes
-        return fields, calm, notes
+    def _answer(self, batch: Batch, wanted: Notes | None) -> Solved:
+        """EP, and then the second pass unless the kernel has seen that none is needed."""
+        options = self._options(batch)
+        sampler = self._sampler(batch, wanted is not None) if self.method == "gibbs" else None
+        with progress.part(0, _FIRST_PASS, finishes=False):
+            solved = solve(batch, self._plan(batch, options))
+        needless = solved.clean and sampler is None and not options.nonnegative
+        if not needless and self.tol > 0 and batch.operator is None and not batch.y.is_meta:
+            sampler = sampler or self._sampler(batch, wanted is not None)
+            second = SecondPass(self._plan, options, sampler, {})
+            with progress.part(_FIRST_PASS, 1):
+                solved = second.over(batch, solved)
+            if wanted is not None:
+                wanted.add_chains(batch, second.chains)
+        return solved._replace(outcome=for_all_rows(solved.outcome, solved.reduced))
 
-    def _for_the_caller(
-        self, part: Part, fields: list[Tensor], notes: dict[int, Any] | None
-    ) -> list[Tensor]:
-        """The covariates' coefficients follow the other details."""
-        found, original, extra = Found.of(fields), part.original, []
-        if notes is not None:
-            note_problems(part.batch, found.sensor_noise, notes)
-        lam = found.sensor_noise.unflatten(-1, (1 + part.stacked, -1)).mean(-2)
-        if original is not None:
-            lam, excess = original.sensor_noise(lam, found.noise_var)
-            if notes is not None and original.known.covariates is not None:
-                extra.append(original.coefficients(found.x, excess))
-        return [*found._replace(sensor_noise=lam).fields(), *extra]
-
-    def _options(self, batch: Batch) -> Tensor:
+    def _options(self, batch: Batch) -> Options:
         checks.cells(self.grid, batch.H.shape[-1])
-        return pad(batch.y.real.new_ones(batch.size, 1), (0, 1))
+        return Options(self.grid, self.constraint == "nonnegative")
 
     def _matrix_for(self) -> None:
         return None
@@ -150,11 +168,11 @@ class BayesDoLSBL(Solver[State]):
         (M, N), L = batch.H.shape[-2:], batch.y.shape[-1]
         return (15 * c.LEVELS // (1 + batch.y.is_complex()) + 12 * min(L, M)) * N
 
-    def _program(self, batch: Batch) -> Program | None:
-        return kernel.propagation(self.grid, self.max_iter, self.tol, self._nonnegative)
+    def _program(self, options: Options) -> Program | None:
+        return kernel.propagation(options, self.max_iter, self.tol)
 
-    def _sampler(self, batch: Batch) -> Library | None:
-        """The kernel, if this call may sample."""
+    def _sampler(self, batch: Batch, keeps_draws: bool) -> Sampler | None:
+        """The sampler, if this call may use it."""
         if self.method == "ep":
             return None
         obstacle = native.obstacle(batch)
@@ -164,122 +182,49 @@ class BayesDoLSBL(Solver[State]):
             obstacle = 'the sampler is in the native kernel alone, and backend is "torch"'
         found = library.load() if obstacle is None else library.Missing(obstacle, False)
         if isinstance(found, Library):
-            return found
+            program = kernel.sampler(self.grid, self.max_iter, self.tol, keeps_draws)
+            return Sampler(found, program, self.method == "gibbs")
         if self.method == "gibbs":
             raise RuntimeError(f'method="gibbs" cannot run: {found.reason}. Use method="auto"')
         return None
 
-    def _plan(self, batch: Batch, explained: bool) -> Plan:
-        draws: dict[int, dict[str, Tensor]] = {}
+    def _pooling_faults(self, batch: Batch, outcome: Outcome, room: int) -> dict[str, Tensor]:
+        """Where many sensors are bad, each one's leverage counts, which the dense posterior has."""
+        faults = super()._pooling_faults(batch, outcome, room)
+        if batch.operator is None:
+            bad = diagnostics.bad_sensors(outcome.details.diagnostics)
+            faults["too many sensors are bad to pool"] = bad
+        return faults
 
-        def revise(chunk: Chunk, fields: list[Tensor]) -> list[Tensor]:
-            found = Found.of(fields)
-            if self.tol > 0 and batch.operator is None and not batch.y.is_meta:
-                found = self._revise(
-                    chunk, found, self._sampler(batch), draws if explained else None
-                )
-                if self._nonnegative:
-                    with progress.part(1, 1):
-                        found = review.of_the_sign(chunk, found, self._rerun)
-            return found._replace(sensor_noise=_for_all_sensors(chunk, found)).fields()
-
-        def needs_exact(fields: list[Tensor]) -> Tensor:
-            """Where many sensors are bad, each one's own leverage counts. It needs a matrix."""
-            return diagnostics.bad_sensors(Found.of(fields).signs) & (batch.operator is None)
-
-        forced = self.method == "gibbs" and self._sampler(batch) is not None
-        forced = forced or (self._nonnegative and self.tol > 0)
-        options, program = self._options(batch), self._program(batch)
-        return Plan(options, program, self._finish, revise, forced, draws, needs_exact)
-
-    def _variances(self, batch: Batch, fields: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def _variances(self, batch: Batch, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """The kernel and the sampler leave no sites, so they are rebuilt from the answer."""
-        found, H = Found.of(fields), batch.operator
+        found, H = Found.of(outcome), batch.operator
         with torch.no_grad():
             norms = row_norm(batch.H.mT) if H is None else survey(H, batch.y).scale
-            return sites.rebuilt(found, norms), found.sensor_noise
+            return found.site_variances(norms), found.sensor_noise
 
-    def _revise(
-        self,
-        chunk: Chunk,
-        found: Found,
-        sampler: Library | None,
-        draws: dict[int, dict[str, Tensor]] | None,
-    ) -> Found:
-        """A second look at doubtful answers, and then the sampler for those that it suits."""
-
-        def chosen(found: Found) -> Tensor:
-            if sampler is None or self.method == "gibbs":
-                return torch.full_like(found.converged, sampler is not None)
-            return gibbs.pays(found, *chunk.H.shape[-2:])
-
-        with progress.part(0, 0):
-            found = review.of_the_model(chunk, found, self._rerun, chosen(found))
-            # A smooth spectrum has wide error bars from its columns, and not from its noise.
-            smooth = diagnostics.parallel(found.signs) & self._nonnegative
-            found = review.of_the_noise(chunk, found, self._rerun, ~(chosen(found) | smooth))
-        index = (chosen(found) & gibbs.possible(found, self.method == "gibbs")).nonzero()[:, 0]
-        if sampler is None or not len(index):
-            return found
-        program = kernel.sampler(self.grid, self.max_iter, self.tol, draws is not None)
-        some, start = chunk.take(index).promoted(torch.float64), found.take(index).in_double()
-        sampled, kept = gibbs.sample(
-            some,
-            start,
-            sampler,
-            program,
-            insists=self.method == "gibbs",
-            nonnegative=self._nonnegative,
-        )
-        if draws is not None:
-            places = chunk.places()[index].tolist()
-            draws |= {places[b]: states for b, states in kept.items()}
-        return found.put(index, sampled)
-
-    def _rerun(
-        self,
-        chunk: Chunk,
-        *,
-        bad_sensors: bool = True,
-        noise: float = 0.0,
-        either_sign: bool = False,
-    ) -> Found:
-        """EP alone, on problems that have passed the door."""
-        noise_var = None if chunk.noise_var is None else chunk.noise_var[:, 0]
-        batch, alone = Batch(chunk.y, chunk.H, noise_var, validate=False), copy.copy(self)
-        alone.backend = "torch" if self.backend == "torch" else "auto"
-        alone.constraint = None if either_sign else self.constraint
-        if self.grid is not None and math.prod(self.grid) != chunk.H.shape[-1]:
-            alone.grid = None
-        options = batch.y.real.new_tensor([bad_sensors, noise]).expand(batch.size, 2)
-        plan = Plan(options, alone._program(batch), alone._finish)
-        with memo.kept_in(None):  # this H is not the caller's
-            return Found.of(solve(alone, batch, plan)[0])
-
-    def _finish(self, chunk: Chunk, each: Problem, runner: Kernel | None) -> list[Tensor]:
-        estimate, termination = self._estimate(each, runner)
-        p_active, lam, signs = estimate.details
-        sensors = (lam * each.y_scale * each.y_scale).expand(-1, chunk.y.shape[1])
-        return [*restore(chunk, each, estimate, termination), p_active, sensors, signs]
+    def _finish(self, chunk: Chunk, each: Problem, runner: Kernel | None) -> Outcome:
+        outcome, M = super()._finish(chunk, each, runner), chunk.y.shape[1]
+        lam = (outcome.details.sensor_noise * each.y_scale * each.y_scale).expand(-1, M)
+        outcome = outcome._replace(details=outcome.details._replace(sensor_noise=lam))
+        return outcome if chunk.origin is None else padded(outcome, chunk.origin.shape[1])
 
     def _reduce(self, problem: Problem) -> Problem:
-        """After the options comes a 1 for each column that is not zero."""
-        seen = (problem.model.column_energy > 0).expand_as(problem.x_scale)
-        return problem._replace(options=torch.cat([problem.options, seen], -1))
+        """The snapshots stay as they are until ``_iterate`` turns them."""
+        return problem
 
     def _iterate(self, problem: Problem, max_iter: int) -> tuple[State, Termination]:
-        """Run on the snapshots' principal directions, and turn the answer back.
-
-        For a non-negative X, the options end with the direction of equal snapshots among those.
-        """
+        """Run on the snapshots' principal directions, and turn the answer back."""
         model, P = problem.model, None
         if model.snapshots > 1:
             may_read = self.tol > 0 or self.validate or torch.compiler.is_exporting()
             P = snapshots.principal(model.Yh, may_read=may_read)
             problem = problem._replace(model=model.observing(P.mH @ model.Yh, model.snapshots))
-        if self._nonnegative:
-            along = torch.ones_like(problem.lam) if P is None else P.sum(1) / model.snapshots**0.5
-            problem = problem._replace(options=torch.cat([problem.options, along], -1))
+        seen = (model.column_energy > 0).expand_as(problem.x_scale).to(problem.lam.dtype)
+        equal = seen[:, :0]
+        if problem.options.nonnegative:
+            equal = torch.ones_like(problem.lam) if P is None else P.sum(1) / model.snapshots**0.5
+        problem = problem._replace(constants=Constants(seen, equal))
         state, termination = super()._iterate(problem, max_iter)
         found = steadier(state.answer)
         if P is not None:
@@ -287,10 +232,12 @@ class BayesDoLSBL(Solver[State]):
         return state._replace(answer=state.answer._replace(iterate=found)), termination
 
     def _start(self, problem: Problem) -> State:
-        return start(problem, Lines.of(problem.model.shape[1], self.grid))
+        return start(problem, Lines.of(problem.model.shape[1], problem.options.grid))
 
     def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
-        return step(k, problem, state, posterior, Lines.of(problem.model.shape[1], self.grid))
+        return step(
+            k, problem, state, posterior, Lines.of(problem.model.shape[1], problem.options.grid)
+        )
 
     def _change(self, old: State, new: State, posterior: Posterior) -> Tensor:
         return new.answer.changes.amin(-1)
@@ -304,19 +251,11 @@ class BayesDoLSBL(Solver[State]):
             x_var=variance * state.snapshots.error,
             gamma=power,
             lam=state.noise.level,
-            excess=p_active - 0.5,
+            support=p_active > 0.5,
             status=status_of(state.last),
-            details=(
+            details=Details.of(
                 p_active.clamp(0, 1),
                 state.noise.lam / state.snapshots.noise,
                 diagnostics.measure(state.last, seen, state.noise, state.answer, model.shape[0]),
             ),
         )
-
-
-def _for_all_sensors(chunk: Chunk, found: Found) -> Tensor:
-    """``sensor_noise`` with the rows that were dropped."""
-    if chunk.origin is None:
-        return found.sensor_noise
-    both = torch.cat([found.noise_var.unsqueeze(-1), found.sensor_noise], -1)
-    return both.gather(1, chunk.origin + 1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import BayesDoLSBL, DoLSBL, Kronecker, UnrolledBayes, UnrolledDoLSBL, __version__, baselines
-from .._engine import devices
+from .._engine.runtime import devices
 from .._experiments.methods import markdown
 from .._native import describe, library
 from .._problems.synthetic import block_sparse

@@ -77,7 +77,7 @@ def progress() -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    from .._engine.progress import watch
+    from .._engine.runtime.progress import watch
 
     # The time left goes by the mean rate: work is reported in uneven steps.
     layout = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"

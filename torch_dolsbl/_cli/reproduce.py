@@ -24,7 +24,7 @@ def register(add: AddCommand) -> None:
 
 
 def run(args: Namespace) -> None:
-    from .._engine import checks
+    from .._engine.inputs import checks
     from .._experiments import directions, synthetic
 
     experiment = synthetic if args.experiment == "synthetic" else directions

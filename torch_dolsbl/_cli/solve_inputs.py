@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._files import Loaded, load
-from .._files.polar import advice, polar_form
+from .._files.layout.polar import advice, polar_form
 from .options import columns
 from .solve import KNOWN
 

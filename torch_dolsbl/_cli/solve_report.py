@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     coefficients: Tensor | None = None
     relative_noise: Tensor | None = None
     """The diagonal of a covariance that was given."""
+    route: str = ""
 
 
 def show(lines: Mapping[str, str]) -> None:
@@ -56,6 +57,8 @@ def report(solution: Solution) -> None:
     problems = result.n_iter.numel()
     if solution.sampled:
         show({"sampled": f"{solution.sampled} of {problems} problems" if problems > 1 else "yes"})
+    if solution.route:
+        show({"route": solution.route.replace("; ", "\n" + 16 * " ")})
     if solution.sets is not None:
         show(solve_sets.lines(solution.sets, problems))
 

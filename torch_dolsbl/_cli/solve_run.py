@@ -11,8 +11,8 @@ import torch
 
 from .. import BayesDoLSBL, DoLSBL, Explanation, Result
 from .._dolsbl.tuning import SHARE_OF_TIME
-from .._engine.known import Given
-from .._engine.progress import part
+from .._engine.inputs.known import Given
+from .._engine.runtime.progress import part
 from .._files import require_memory
 from . import solve_sets
 from .options import device_named, network, progress
@@ -67,7 +67,7 @@ def _run(solver: Any, arguments: dict[str, Any], settings: dict[str, Any]) -> So
         details = found.p_active.cpu(), found.sensor_noise.cpu(), int(found.sampled.sum())
         coefficients = None if found.coefficients is None else found.coefficients.cpu()
         sets, usual = solve_sets.of_first(found), _diagonal(arguments.get("noise_cov"))
-        return Solution(_cpu(found.result), {}, *details, sets, coefficients, usual)
+        return Solution(_cpu(found.result), {}, *details, sets, coefficients, usual, found.route)
     if not isinstance(solver, DoLSBL):
         return Solution(_cpu(solver(**arguments)), {})
     split = SHARE_OF_TIME if solver.tau == "auto" else 0

@@ -24,9 +24,9 @@ def of_first(found: Explanation) -> CredibleSets:
     sets = [rows.tolist() for rows in found._sets(0, first, LEVEL)]
     if found.sampled[first]:
         caveat = ""
-    elif found._H is None:
+    elif found._kept.H is None:
         caveat = "from EP, and single rows only, as H is large and sparse"
-    elif found._parallel is not None and found._parallel[first]:
+    elif found._kept.parallel is not None and found._kept.parallel[first]:
         caveat = "from EP, and rough, as columns are nearly parallel: try --method gibbs"
     else:
         caveat = "from EP"

@@ -1,13 +1,12 @@
-"""What keeps ``DoLSBL``'s noise estimate from collapsing, and how it tells that it has failed.
+"""What keeps ``DoLSBL``'s noise estimate from collapsing, and how it tells that it has failed."""
 
-All of it is ours.
-"""
+from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from .._engine.estimate import Estimate, Status
-from .._engine.problem import Problem
+from .._engine.outcome import Estimate, Status
+from .._engine.posing.problem import Problem
 from .._linalg.tensors import column_energy
 from .._posterior.constants import USUAL_NOISE
 from .._posterior.gaussian import Posterior
@@ -16,12 +15,22 @@ from . import constants as c
 from .differences import Differences
 from .step import Penalty, Setting, State, fast_step
 
-ADVICE = {
-    Status.COLLAPSED: (
+
+class Failure(IntEnum):
+    """The statuses of this method."""
+
+    COLLAPSED = 3
+    """The noise estimate has fallen far below what the data can show."""
+    DENSE_SUPPORT = 4
+    """As many rows are active as there are measurements."""
+
+
+ADVICE: dict[IntEnum, str] = {
+    Failure.COLLAPSED: (
         "have a noise estimate that collapsed, so x fits the noise. Pass noise_var if you know "
         "it, or try BayesDoLSBL"
     ),
-    Status.DENSE_SUPPORT: (
+    Failure.DENSE_SUPPORT: (
         "have as many active rows as measurements, so the data do not determine x, though many "
         "snapshots may show its support. Try "
         'BayesDoLSBL or tau="auto", a basis in which x is sparser, or more measurements'
@@ -86,11 +95,11 @@ def judged(estimate: Estimate, posterior: Posterior, model: Model, noise_known: 
     if not 1 < M < N:
         return estimate
     slack = c.DENSE_SLACK / (L * L) if N >= 2 * M else 0.0
-    dense = (estimate.excess > 0).sum(-1) >= M * (1 - slack)
+    dense = estimate.support.sum(-1) >= M * (1 - slack)
     collapsed = (posterior.noise_share[:, 0] < c.LEAST_NOISE_SHARE) & (not noise_known)
     energy = column_energy(estimate.xt.detach())
     strong = energy.topk((M + 1) // 2, sorted=False).values.sum(-1)
     spread = strong < (1 - c.DENSE_TAIL) * energy.sum(-1)
-    status = torch.where(dense & spread, Status.DENSE_SUPPORT.value, Status.NONE.value)
-    status = torch.where(collapsed, Status.COLLAPSED.value, status)
-    return estimate._replace(status=torch.maximum(estimate.status, status))
+    status = torch.where(dense & spread, Failure.DENSE_SUPPORT.value, Status.NONE.value)
+    status = torch.where(collapsed, Failure.COLLAPSED.value, status)
+    return estimate._replace(status=estimate.status.where(estimate.status != 0, status))

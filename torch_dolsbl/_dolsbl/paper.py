@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.gradients import captured
-from .._engine.problem import Needs, Problem
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.posing.problem import Needs, Problem
+from .._engine.runtime.gradients import captured
 from .._engine.solver import Solver
 from .._posterior.dense import Dense
 from .._posterior.gaussian import Posterior

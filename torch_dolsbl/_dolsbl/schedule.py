@@ -1,4 +1,4 @@
-"""Where the fast step starts, and how its scalars reach their final values. The schedule is ours.
+"""Where the fast step starts, and how its scalars reach their final values.
 
 A full prior at the start prunes true rows, and a λ that falls too early collapses. So the prior is
 ramped in, while z takes long steps and λ short ones. A small ρ lets z move quickly, but leaves
@@ -6,17 +6,25 @@ ADMM ringing along flat stretches, so after the ramp ρ grows for the problems t
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._engine.problem import Problem
+from .._engine.posing.problem import Problem
 from .._posterior.constants import USUAL_NOISE
 from . import constants as c
 from .differences import Differences
 from .step import Penalty, Setting, State
 
 _NEGLIGIBLE = 1e-12
+
+
+class Options(NamedTuple):
+    """Each problem's, in the order in which the kernel reads them."""
+
+    tau: Tensor
+    a0: Tensor
 
 
 def ramp(tau: Tensor, a0: Tensor, rho: float | None = None) -> Tensor:

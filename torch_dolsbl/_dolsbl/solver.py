@@ -2,31 +2,32 @@
 
 import copy
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, cast
 
 import torch
 from torch import Tensor
 
-from .._engine import checks, parts, progress
-from .._engine.batch import Batch
-from .._engine.checks import Array, Dictionary, Scalars
-from .._engine.chunks import Chunk
-from .._engine.estimate import Estimate, Outcome, gaussian
-from .._engine.known import Given
-from .._engine.native import Kernel
-from .._engine.problem import Needs, Problem, compress, joined
+from .._engine import records
+from .._engine.inputs import checks, parts
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.checks import Array, Dictionary, Scalars
+from .._engine.inputs.known import Given
+from .._engine.outcome import Estimate, Outcome, gaussian
+from .._engine.posing.chunks import Chunk
+from .._engine.posing.problem import Needs, Problem, compress, joined
 from .._engine.report import ADVICE
-from .._engine.solve import Plan, solve
+from .._engine.routing.native import Kernel
+from .._engine.routing.plan import Solved
+from .._engine.runtime import precision, progress
+from .._engine.solve import solve
 from .._engine.solver import GRADIENTS, Solver
-from .._linalg.tensors import constants
 from .._native.call import Program
 from .._posterior.gaussian import Posterior, movement
 from . import guards, kernel, tuning
 from .constants import RAMP, SCHEDULE_LENGTH, TRIAL_ITERATIONS
 from .differences import Differences, Edges
 from .paper import Algorithm1
-from .schedule import ramp, setting, start
+from .schedule import Options, ramp, setting, start
 from .step import State, fast_step
 
 
@@ -141,17 +142,17 @@ class DoLSBL(Solver[State]):
         given = Given(y, H, noise_var, **known)
         batch = self._batch(given)
 
-        def lengths(part: parts.Part) -> list[Tensor]:
-            return [self._lengths(part.batch, self._candidates(part.batch))]
+        def lengths(part: parts.Part) -> Tensor:
+            return self._lengths(part.batch, self._candidates(part.batch))
 
         if isinstance(self.tau, str):
             tried = self._candidates(batch)
-            (found,) = parts.each(batch, given, lengths, real=False)
-            options = tuning.shortest(tried, found.view(batch.size, -1), pool=self.pool)
+            with precision.no_autocast(batch.y.device), precision.exact_products():
+                found = parts.each(batch, given, lengths).view(batch.size, -1)
+            options = tuning.shortest(tried, found, jointly=self.pool)
         else:
-            options = self._given(batch)
-        tau, a0 = options.view(*batch.problems, 2).unbind(-1)
-        return {"tau": tau, "a0": a0}
+            options = self._options(batch)
+        return {name: a.reshape(batch.problems) for name, a in options._asdict().items()}
 
     def extra_repr(self) -> str:
         return f"tau={self.tau!r}, max_iter={self.max_iter}, tol={self.tol}"
@@ -161,7 +162,7 @@ class DoLSBL(Solver[State]):
             return 'tau="auto"'
         return "wideband=True" if self.wideband else None if self.b0 is None else "a numeric b0"
 
-    def _given(self, batch: Batch) -> Tensor:
+    def _options(self, batch: Batch) -> Options:
         """Each problem's (tau, a0) as the caller set them, or the defaults."""
         N = batch.H.shape[-1]
         checks.cells(self.grid, N)
@@ -171,74 +172,74 @@ class DoLSBL(Solver[State]):
         tau = self._defaults[0] if isinstance(self.tau, str) else self.tau
         a0 = self._defaults[1] if self.a0 is None else self.a0
         if isinstance(tau, float) and isinstance(a0, float):
-            return constants([tau, a0], batch.y).expand(batch.size, 2)
-        columns = [
-            batch.scalars("tau", tau, batch.problems),
-            batch.scalars("a0", a0, batch.problems),
-        ]
-        options = torch.stack(columns, -1).reshape(-1, 2)
+            like = batch.y.real
+            return Options(like.new_full((batch.size,), tau), like.new_full((batch.size,), a0))
+        options = Options(
+            batch.scalars("tau", tau, batch.problems).reshape(-1),
+            batch.scalars("a0", a0, batch.problems).reshape(-1),
+        )
         if batch.validate:
             for name, value, least in ("tau", tau, 0), ("a0", a0, -1):
                 if isinstance(value, Tensor):
                     checks.at_least(name, value, least)
         return options
 
-    def _run(self, given: Given, explained: bool = False) -> Outcome:
+    def _run(self, given: Given, wanted: Any) -> Outcome:
         if given.plain or not (self.pool and isinstance(self.tau, str)):
-            return super()._run(given, explained)
+            return super()._run(given, wanted)
         # The batch may be solved in parts, and they all need the one choice.
         chosen = copy.copy(self)
         with progress.part(0, tuning.SHARE_OF_TIME):
             vars(chosen).update(self.choose(**given._asdict()))
-        with self._share_of_progress():
-            return chosen._run(given, explained)
+        with progress.part(tuning.SHARE_OF_TIME, 1):
+            return chosen._run(given, wanted)
 
-    def _options(self, batch: Batch) -> Tensor:
-        if isinstance(self.tau, str):
-            tried = self._candidates(batch)
-            return tuning.shortest(tried, self._lengths(batch, tried), pool=self.pool)
-        return self._given(batch)
+    def _answer(self, batch: Batch, wanted: Any) -> Solved:
+        if not isinstance(self.tau, str):
+            return super()._answer(batch, wanted)
+        tried = self._candidates(batch)
+        options = tuning.shortest(tried, self._lengths(batch, tried), jointly=self.pool)
+        with progress.part(tuning.SHARE_OF_TIME, 1):
+            return solve(batch, self._plan(batch, options))
 
-    def _candidates(self, batch: Batch) -> Tensor:
-        return tuning.candidates(self._given(batch), self._differences, keep_a0=self.a0 is not None)
+    def _candidates(self, batch: Batch) -> Options:
+        given = self._options(batch)
+        return tuning.candidates(given, self._differences, keep_a0=self.a0 is not None)
 
-    def _lengths(self, batch: Batch, tried: Tensor) -> Tensor:
-        """Of the description that each candidate gives after a brief trial: (size, candidates)."""
-        steps = min(self.max_iter, TRIAL_ITERATIONS)
+    def _lengths(self, batch: Batch, tried: Options) -> Tensor:
+        """The description length that each candidate gives after a brief trial, like ``tried``."""
+        steps, count = min(self.max_iter, TRIAL_ITERATIONS), tried.tau.shape[1]
 
-        def lengths(chunk: Chunk, each: Problem, native: Kernel | None) -> list[Tensor]:
+        def lengths(chunk: Chunk, each: Problem, native: Kernel | None) -> Tensor:
             if native is not None:
-                return native.run(each)
-            size, count = each.options.shape[:2]
-            index = torch.arange(size * count, device=tried.device) // count
-            problem = compress(joined(each)).take(index)
-            problem = self._reduce(problem._replace(options=each.options.flatten(0, 1)))
+                return cast(Tensor, native.run(each))
+            options = records.mapped(torch.flatten, each.options)
+            index = torch.arange(options.tau.shape[0], device=options.tau.device) // count
+            problem = self._reduce(compress(joined(each)).take(index)._replace(options=options))
             state, _ = self._iterate(problem, steps)
             found = tuning.length(problem.model, state, self._differences.over(state.z))
-            return [found.view(-1, count).repeat_interleave(batch.bands, 0)]
+            return found.view(-1, count).repeat_interleave(batch.bands, 0)
 
-        program = self._program(batch)
-        program = program and program._replace(max_iter=steps)
+        plan = self._plan(batch, tried)
+        program = plan.program and plan.program._replace(max_iter=steps)
         with torch.no_grad(), progress.part(0, tuning.SHARE_OF_TIME):
-            (found,), _ = solve(self, batch, Plan(tried, program, lengths))
-        return found.view(-1, batch.bands, tried.shape[1])[:, 0]
+            solved = solve(batch, plan._replace(program=program, finish=lengths, trials=count))
+        found: Tensor = solved.outcome
+        return found.view(-1, batch.bands, count)[:, 0]
 
-    def _share_of_progress(self) -> AbstractContextManager[None]:
-        return progress.part(tuning.SHARE_OF_TIME if isinstance(self.tau, str) else 0, 1)
-
-    def _program(self, batch: Batch) -> Program | None:
+    def _program(self, options: Options) -> Program | None:
         return kernel.program(self._differences, self.rho, self.b0, self.max_iter, self.tol)
 
     def _reduce(self, problem: Problem) -> Problem:
-        tau, a0 = problem.options.unbind(-1)
-        return compress(problem)._replace(options=ramp(tau, a0, self.rho))
+        options: Options = problem.options
+        return compress(problem)._replace(constants=ramp(options.tau, options.a0, self.rho))
 
     def _start(self, problem: Problem) -> State:
         return start(problem, self._differences.over(problem.x_scale))
 
     def _step(self, k: int, problem: Problem, state: State, posterior: Posterior) -> State:
         scalars = setting(
-            problem.options[:, min(k, SCHEDULE_LENGTH - 1)], problem, posterior.lam, self.b0
+            problem.constants[:, min(k, SCHEDULE_LENGTH - 1)], problem, posterior.lam, self.b0
         )
         D = self._differences.over(state.z)
         # A numeric b0 asks for the paper's cost as it stands.

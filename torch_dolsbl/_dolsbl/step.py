@@ -1,8 +1,8 @@
 """The fast MM/ADMM step on z = log γ and λ.
 
-The cost, its bound in Θ and ADMM's steps on u and d are those of He and Joseph (2026). Bounding
-log|Σ| by its tangent too, and the one linearized step on z, are ours. With r = (‖θₙ‖² + b₀)/γₙ and
-c = Lγₙqₙ + a:
+The cost, its bound in Θ and ADMM's steps on u and d are those of He and Joseph (2026). Unlike
+them, we also bound log|Σ| by its tangent, and take one linearized step on z. With
+r = (‖θₙ‖² + b₀)/γₙ and c = Lγₙqₙ + a:
 
     z ← z − [c − r + ρ Dᵀ(Dz − u + d)] / [logarithmic mean of c and r + 3ρ]
     λ ← (‖Y − HΘ‖² + b₀) / (Lλ tr Σ⁻¹ + a)

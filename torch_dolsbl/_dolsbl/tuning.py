@@ -1,6 +1,6 @@
 """How ``tau="auto"`` ranks its candidates: by the length of the description that each gives Y.
 
-The criterion is ours: −log p(Y | γ, λ), plus a price for the jumps of log γ.
+The criterion is −log p(Y | γ, λ), plus a price for the jumps of log γ.
 """
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from .._posterior.model import Model
 from .constants import NATS_PER_UNIT
 from .differences import Differences
+from .schedule import Options
 from .step import State
 
 SHARE_OF_TIME = 0.8
@@ -25,11 +26,11 @@ def presets(D: Differences) -> tuple[tuple[float, float], ...]:
     return tuple((tau * min(1.0, 2 / D.axes), a0) for tau, a0 in _ON_A_GRID)
 
 
-def candidates(options: Tensor, D: Differences, *, keep_a0: bool) -> Tensor:
-    """Each problem's (tau, a0) to try: (B, candidates, 2)."""
-    one = torch.ones_like(options[:, 0])
-    pairs = [(tau * one, options[:, 1] if keep_a0 else a0 * one) for tau, a0 in presets(D)]
-    return torch.stack([torch.stack(pair, -1) for pair in pairs], 1)
+def candidates(given: Options, D: Differences, *, keep_a0: bool) -> Options:
+    """What to try on each problem: (B, candidates)."""
+    one = torch.ones_like(given.tau)
+    pairs = [(tau * one, given.a0 if keep_a0 else a0 * one) for tau, a0 in presets(D)]
+    return Options(*(torch.stack(values, 1) for values in zip(*pairs, strict=True)))
 
 
 def length(model: Model, state: State, D: Differences) -> Tensor:
@@ -47,9 +48,10 @@ def length(model: Model, state: State, D: Differences) -> Tensor:
     return data + charge * (heights + jumps).sum(-1)
 
 
-def shortest(tried: Tensor, lengths: Tensor, *, pool: bool) -> Tensor:
-    """The best of each problem's candidates, or the one that is best in sum."""
+def shortest(tried: Options, lengths: Tensor, *, jointly: bool) -> Options:
+    """The best of each problem's candidates, or ``jointly`` the one that is best in sum."""
     lengths = (lengths - lengths[:, :1]).nan_to_num(0, 0, 0)
-    if pool:
+    if jointly:
         lengths = lengths.sum(0, keepdim=True).expand_as(lengths)
-    return tried[torch.arange(tried.shape[0], device=tried.device), lengths.argmin(-1)]
+    best = lengths.argmin(-1, keepdim=True)
+    return Options(*(a.gather(1, best)[:, 0] for a in tried))

@@ -1,22 +1,22 @@
 """The one loop."""
 
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._posterior.gaussian import Posterior, Prior
-from . import progress
-from .problem import Problem
+from .posing.problem import Problem
+from .records import mapped, taken
+from .runtime import progress
 
 
 class HasPrior(Protocol):
-    """A method's state: a ``NamedTuple`` of tensors whose first axis is the batch, or of such."""
+    """A method's state: a record whose tensors have the batch as their first axis."""
 
     @property
     def prior(self) -> Prior:
-        """What the back end is asked about next."""
+        """The variances for which the next posterior is found."""
 
 
 S = TypeVar("S", bound=HasPrior)
@@ -66,7 +66,7 @@ class Iteration(Generic[S]):
             if self.tol == 0 or k + 1 < self._warm_up:
                 continue
             change, sound = self._change(old, state, posterior), posterior.failed == 0
-            # No more steps would mend a NaN or a failure.
+            # Stop a problem that has failed or is NaN, since more steps cannot mend it.
             unread.append((state, (change > self.tol) & sound, (change <= self.tol) & sound))
             if len(unread) < tests_at_once(change.device) and k + 1 < max_iter:
                 continue
@@ -79,17 +79,17 @@ class Iteration(Generic[S]):
                     met[age][done],
                     k + 2 - len(states) + age,
                 )
-                finished.append((running[done], _take(states[age], done)))
+                finished.append((running[done], taken(states[age], done)))
             if len(states) not in went_on:
                 running, state = finished.pop()
                 break
             if min(went_on) < len(states):
                 rest = _where(went_on, len(states), running)
-                running, problem, state = running[rest], problem.take(rest), _take(state, rest)
+                running, problem, state = running[rest], problem.take(rest), taken(state, rest)
         if finished:
             indices, states = zip(*finished, (running, state), strict=True)
-            joined = each_tensor(lambda *parts: torch.cat(parts), *states)
-            state = _take(joined, torch.cat(indices).argsort())
+            joined = mapped(lambda *parts: torch.cat(parts), *states)
+            state = taken(joined, torch.cat(indices).argsort())
         return state, Termination(n_iter, converged)
 
 
@@ -101,15 +101,3 @@ def tests_at_once(device: torch.device) -> int:
 def _where(values: list[int], wanted: int, like: Tensor) -> Tensor:
     index = torch.tensor([n for n, value in enumerate(values) if value == wanted], device="cpu")
     return index.to(like.device, non_blocking=True)
-
-
-def each_tensor(function: Callable[..., Tensor], *states: Any) -> Any:
-    """A state like these, with ``function`` of their tensors in each place."""
-    if isinstance(states[0], Tensor):
-        return function(*states)
-    parts = (each_tensor(function, *same) for same in zip(*states, strict=True))
-    return type(states[0])(*parts)
-
-
-def _take(state: S, index: Tensor) -> S:
-    return each_tensor(lambda a: a[index], state)

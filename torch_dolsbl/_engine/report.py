@@ -3,13 +3,15 @@
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
+from enum import IntEnum
 from pathlib import Path
 from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
-from .estimate import Outcome, Status
+from .inputs.batch import Batch
+from .outcome import Outcome, Status
 from .result import ConvergenceWarning
 
 _LIBRARIES = Path(__file__).parents[1], Path(torch.__file__).parent
@@ -17,7 +19,7 @@ _LIBRARIES = Path(__file__).parents[1], Path(torch.__file__).parent
 Advice: TypeAlias = str | Callable[[Outcome, Tensor], str]
 """Words, or a function that makes them for the problems of a mask."""
 
-ADVICE: Mapping[Status, Advice] = {
+ADVICE: Mapping[IntEnum, Advice] = {
     Status.UNSOLVED: (
         "used up their budget of products or diverged, most likely because H is ill-conditioned "
         "for so little noise. Pass a noise_var 100 times Result.noise_var"
@@ -38,9 +40,11 @@ def _some(found: Tensor, bands: int) -> str:
     return f"{int(found.sum())} of {len(found)} problems"
 
 
-def report(outcome: Outcome, advice: Mapping[Status, Advice], tol: float, max_iter: int) -> None:
-    """With no stopping test and no ``validate``, read no value."""
-    (result, status), validate, bands = outcome[:2], outcome.batch.validate, outcome.batch.bands
+def report(
+    batch: Batch, outcome: Outcome, advice: Mapping[IntEnum, Advice], tol: float, max_iter: int
+) -> None:
+    """Warn of each failure. With no stopping test and no ``validate``, it reads no value."""
+    result, status, validate, bands = outcome.result, outcome.status, batch.validate, batch.bands
     if validate and not result.gamma.isfinite().all():
         cure = f"the problem is out of the range of {result.x.dtype}"
         cure += "; rescale y or H, or use double precision"

@@ -1,7 +1,8 @@
-"""The module that every solver derives from: the door, and the hooks that a method may change."""
+"""The module that every solver derives from: its checks, and the hooks that a method may change."""
 
 from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
+from enum import IntEnum
 from typing import Any, ClassVar
 
 import torch
@@ -9,21 +10,25 @@ from torch import Tensor, nn
 
 from .._native.call import Program
 from .._posterior.gaussian import Posterior, movement
-from . import checks, devices, parts, precision
-from .batch import Batch
-from .checks import Array, Dictionary, Scalars
-from .chunks import Chunk
-from .estimate import Estimate, Outcome, Status, gaussian, restore
-from .gradients import captured, differentiated
-from .implicit import with_gradient
-from .known import Given
+from . import records
+from .implicit_gradient import with_gradient
+from .inputs import checks, parts
+from .inputs.batch import Batch
+from .inputs.checks import Array, Dictionary, Scalars
+from .inputs.known import Given
+from .inputs.parts import Part
 from .loop import Iteration, S, Termination
-from .native import Kernel
-from .parts import Part
-from .problem import Needs, Problem, compress, joined
+from .outcome import Estimate, Outcome, gaussian, restore
+from .posing.chunks import Chunk
+from .posing.pooled import crowded
+from .posing.problem import Needs, Problem, compress, joined
 from .report import ADVICE, Advice, report, warn
 from .result import Result
-from .solve import Plan, solve
+from .routing.native import Kernel
+from .routing.plan import Plan, Solved
+from .runtime import devices, precision
+from .runtime.gradients import captured, differentiated
+from .solve import solve
 
 BACKENDS = ("auto", "native", "torch")
 GRADIENTS = ("unrolled", "implicit")
@@ -34,12 +39,11 @@ class Solver(nn.Module, Iteration[S]):
     """A subclass gives ``_start`` and ``_step``. Every other hook has a default."""
 
     _needs = Needs()
-    _advice: ClassVar[Mapping[Status, Advice]] = ADVICE
+    _advice: ClassVar[Mapping[IntEnum, Advice]] = ADVICE
     """How each warning goes on after "3 of 8 problems"."""
     wideband = False
     backend = "auto"
     gradient = "unrolled"
-    constraint: str | None = None
 
     def __init__(self, max_iter: int, tol: float, validate: bool, backend: str = "auto") -> None:
         super().__init__()
@@ -79,7 +83,8 @@ class Solver(nn.Module, Iteration[S]):
         """
         return self._call(Given(y, H, noise_var, mask, noise_cov, covariates)).result
 
-    def _call(self, given: Given, explained: bool = False) -> Outcome:
+    def _call(self, given: Given, wanted: Any = None) -> Outcome:
+        """Check, solve and report. ``wanted`` tells a method what to find beyond the ``Result``."""
         if torch.compiler.is_exporting() or torch.jit.is_tracing():  # type: ignore[attr-defined]
             if self.tol > 0:
                 raise RuntimeError(
@@ -95,56 +100,47 @@ class Solver(nn.Module, Iteration[S]):
             self.tol > 0 or self.validate or self.gradient == "implicit" or not given.plain
         ):
             # Each read of a value would break the graph, and the pieces are slower than the whole.
-            return torch.compiler.disable(self._call)(given, explained)
+            return torch.compiler.disable(self._call)(given, wanted)
         home = devices.home(given.y, given.H)
         if home is None or (detour := devices.detour(home)) is None:
-            return self._run(given, explained)
+            return self._run(given, wanted)
         device, reason = detour
         warn(reason, UserWarning)
         given = Given(*(devices.moved(a, device, home) for a in given))
-        found = devices.twin(self, device)._run(given, explained)
-        result, details = ([a.to(home) for a in part] for part in (found.result, found.details))
-        return found._replace(result=Result(*result), status=found.status.to(home), details=details)
+        return records.mapped(lambda a: a.to(home), devices.twin(self, device)._run(given, wanted))
 
-    def _run(self, given: Given, explained: bool = False) -> Outcome:
-        """Check, solve and report."""
-        batch, notes, calm = self._batch(given), {}, True
+    def _run(self, given: Given, wanted: Any) -> Outcome:
+        """``_call`` on a device that can solve."""
+        batch = self._batch(given)
+        outcome: Outcome
+        with precision.no_autocast(batch.y.device), precision.exact_products():
+            if given.plain:
+                solved = self._solve(Part(batch), wanted)
+            else:
+                outcome = parts.each(batch, given, lambda part: self._solve(part, wanted).outcome)
+                solved = Solved(outcome, clean=False)
+        outcome = solved.outcome
+        if not (solved.clean or batch.y.is_meta):
+            report(batch, outcome, self._advice, self.tol, self.max_iter)
+        return outcome.with_x(outcome.result.x.squeeze(-1)) if batch.vector else outcome
 
-        def work(part: Part) -> list[Tensor]:
-            nonlocal calm
-            fields, fine, own = self._solve(part.batch, explained)
-            if part.original is not None or part.stacked:
-                fields = self._for_the_caller(part, fields, own if explained else None)
-            places, calm = part.batch.places, calm and fine
-            notes.update(own if places is None else {int(places[b]): a for b, a in own.items()})
-            return fields
-
-        fields = parts.each(batch, given, work, real=self.constraint is not None)
-        outcome = Outcome(Result(*fields[:7]), fields[7], fields[8:], batch, notes)
-        if not (calm or batch.y.is_meta):
-            report(outcome, self._advice, self.tol, self.max_iter)
-        if batch.vector:
-            return outcome._replace(result=outcome.result._replace(x=outcome.result.x.squeeze(-1)))
-        return outcome
-
-    def _solve(self, batch: Batch, explained: bool) -> tuple[list[Tensor], bool, dict[int, Any]]:
-        """A plain batch's tensors, whether there is surely nothing to report, and the notes."""
+    def _solve(self, part: Part, wanted: Any) -> Solved:
+        """A plain batch's answers, with the kind of gradient that was asked for."""
+        batch = part.batch
         implicit = self.gradient == "implicit" and self._needs_gradient(batch)
         with torch.no_grad() if implicit else nullcontext():
-            plan = self._plan(batch, explained)
-            with self._share_of_progress():
-                fields, calm = solve(self, batch, plan)
+            solved = self._answer(batch, wanted)
+        outcome: Outcome = solved.outcome
         if implicit:
-            fields[0] = with_gradient(batch, fields[0], *self._variances(batch, fields))
-        if implicit or not calm:
-            precision.exact_backward(fields)
-        return fields, calm, plan.notes or {}
+            x = with_gradient(batch, outcome.result.x, *self._variances(batch, outcome))
+            solved = solved._replace(outcome=outcome.with_x(x))
+        if implicit or not solved.clean:
+            precision.exact_backward(records.tensors(solved.outcome))
+        return solved
 
-    def _for_the_caller(
-        self, part: Part, fields: list[Tensor], notes: dict[int, Any] | None
-    ) -> list[Tensor]:
-        """A part's tensors, with the details in the caller's terms. ``notes`` are to be kept."""
-        return fields
+    def _answer(self, batch: Batch, wanted: Any) -> Solved:
+        """Run the method. One that makes several passes over the batch makes them here."""
+        return solve(batch, self._plan(batch, self._options(batch)))
 
     def _needs_gradient(self, batch: Batch) -> bool:
         """Whether an implicit gradient is wanted, where it can be given."""
@@ -160,20 +156,33 @@ class Solver(nn.Module, Iteration[S]):
             )
         return differentiated(given) or (batch.operator is not None and batch.operator.learns)
 
-    def _variances(self, batch: Batch, fields: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def _variances(self, batch: Batch, outcome: Outcome) -> tuple[Tensor, Tensor]:
         """γ and λ of a Gaussian posterior that follows the data as the answer does."""
-        return fields[2], fields[3].unsqueeze(-1)
+        return outcome.result.gamma, outcome.result.noise_var.unsqueeze(-1)
 
     def _batch(self, given: Given) -> Batch:
         options = {"wideband": self.wideband, "validate": self.validate, "stops": self.tol > 0}
         return given.batch(**options, matrix_for=self._matrix_for())
 
-    def _plan(self, batch: Batch, explained: bool) -> Plan:
-        """``explained`` says whether the caller wants more than the ``Result``."""
-        return Plan(self._options(batch), self._program(batch), self._finish)
+    def _plan(self, batch: Batch, options: Any) -> Plan:
+        return Plan(
+            self,
+            self.backend,
+            self._needs,
+            self.tol,
+            options,
+            self._program(options),
+            self._finish,
+            self._pooling_faults,
+            self._footprint(batch),
+        )
 
-    def _finish(self, chunk: Chunk, each: Problem, kernel: Kernel | None) -> list[Tensor]:
-        """The tensors of an ``Outcome`` for a chunk's posed problems."""
+    def _pooling_faults(self, batch: Batch, outcome: Outcome, room: int) -> dict[str, Tensor]:
+        """Why pooled answers will not do, where only ``room`` rows may have a γ of their own."""
+        return crowded(outcome, room)
+
+    def _finish(self, chunk: Chunk, each: Problem, kernel: Kernel | None) -> Outcome:
+        """Run a chunk's posed problems, and give their answers in the caller's units."""
         return restore(chunk, each, *self._estimate(each, kernel))
 
     def _estimate(self, each: Problem, kernel: Kernel | None) -> tuple[Estimate, Termination]:
@@ -184,16 +193,12 @@ class Solver(nn.Module, Iteration[S]):
         state, termination = self._iterate(self._reduce(problem), self.max_iter)
         return self._conclude(problem, state), termination
 
-    def _options(self, batch: Batch) -> Tensor:
-        """Check the batch against this solver, and give each problem's options: (size, any)."""
-        return batch.y.real.new_empty(batch.size, 0)
-
-    def _share_of_progress(self) -> AbstractContextManager[None]:
-        """The part of a call's progress that is left after ``_options``."""
-        return nullcontext()
+    def _options(self, batch: Batch) -> Any:
+        """Check the batch against this solver, and give the record for ``Problem.options``."""
+        return ()
 
     def _reduce(self, problem: Problem) -> Problem:
-        """The problem as the loop runs it, with any constants that the steps read."""
+        """The problem as the loop runs it, with any ``constants`` that the steps read."""
         return compress(problem)
 
     def _change(self, old: S, new: S, posterior: Posterior) -> Tensor:
@@ -205,13 +210,13 @@ class Solver(nn.Module, Iteration[S]):
         return gaussian(problem.model, state.prior)[0]
 
     def _footprint(self, batch: Batch) -> int:
-        """Roughly how many numbers one problem needs while it runs, beyond its back end's."""
+        """Roughly how many numbers one problem needs while it runs, beyond its posterior's."""
         return 0
 
     def _matrix_for(self) -> str | None:
         """What in this solver needs H as a matrix, or None if its products are enough."""
         return type(self).__name__
 
-    def _program(self, batch: Batch) -> Program | None:
+    def _program(self, options: Any) -> Program | None:
         """This solver as the native kernel knows it, if it does."""
         return None

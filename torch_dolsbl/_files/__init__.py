@@ -8,7 +8,7 @@ from .location import path_of
 from .memory import DEFAULT_LIMIT, require_memory
 from .output import check_outputs, write_arrays, write_table
 from .read import load, read_array
-from .wav import Wav, is_recording, open_wav, read_wav
+from .recordings.wav import Wav, is_recording, open_wav, read_wav
 
 __all__ = [
     "DEFAULT_LIMIT",

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from . import cfl, sigmf
-from .columns import interpret
+from .binary.hdf5 import read_hdf5
+from .binary.matlab4 import is_mat4, read_mat4
+from .binary.matlab5 import read_mat5
+from .binary.npy import read_npy, read_npz
+from .binary.pt import read_pt
 from .content import Columns, Loaded, Table
-from .encoding import UNKNOWN
 from .errors import Refusal, reading
-from .hdf5 import read_hdf5
+from .layout.columns import interpret
+from .layout.polar import to_complex
 from .location import Location
-from .matlab4 import is_mat4, read_mat4
-from .matlab5 import read_mat5
 from .memory import DEFAULT_LIMIT, require_array, require_sparse, working_dtype
-from .npy import read_npy, read_npz
-from .polar import to_complex
-from .pt import read_pt
-from .samples import raw_type, read_raw
-from .sheet import read_xlsx
-from .text import GZIP, read_text
+from .recordings import cfl, sigmf
+from .recordings.samples import raw_type, read_raw
+from .recordings.wav import inspect, is_sound
+from .tables.encoding import UNKNOWN
+from .tables.sheet import read_xlsx
+from .tables.text import GZIP, read_text
 from .variables import Found
-from .wav import inspect, is_sound
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".xlsx", ".wav", ".flac")
 _RAW_SUFFIXES = (".bin", ".iq", ".raw")

@@ -5,8 +5,7 @@ error. Here a row's draws e, of variance γv/(γ + v), come with their u, of var
 
     v = mean |e|² / (γ mean |u|²)
 
-That ratio is ours. It is positive, and as accurate for an active row as for an idle one, which
-1/q − γ would not be.
+Unlike 1/q − γ, that ratio is positive, and as accurate for an active row as for an idle one.
 """
 
 import torch

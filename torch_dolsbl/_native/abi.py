@@ -27,7 +27,7 @@ class GivenFactor(Structure):
     )
 
 
-class Spectrum(Structure):
+class GivenSpectral(Structure):
     _fields_ = fields(
         (GivenFactor, "A B"),
         (c_void_p, "values scale seen peaks"),
@@ -40,7 +40,7 @@ class Call(Structure):
     _fields_ = fields(
         (c_int64, "is_complex is_double problems M N L copies workers shares_H use_table"),
         (Matrices, "y H"),
-        (c_void_p, "spectrum"),
+        (c_void_p, "spectral"),
         (Scalars, "noise_var"),
         (c_int64, "each_column checks_rank"),
         (Scalars, "first_noise y_scale x_scale spare_energy"),

@@ -4,7 +4,7 @@ import ctypes
 import math
 from collections.abc import Callable
 from ctypes import Structure
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,8 +29,10 @@ class Program(NamedTuple):
     tol: float
     settings: Callable[[int], tuple[Structure, object]]
     """For N rows: the method's own structure, and whatever that points to."""
-    details: tuple[str | int, ...] = ()
-    """The length, "M", "N" or a number, of each real array that it gives beyond the result."""
+    lengths: tuple[str | int, ...] = ()
+    """Of each real array that it gives beyond the result: "M", "N" or a number."""
+    unpack: Callable[..., Any] = lambda: None
+    """Makes the method's record of details from those arrays."""
     width: Callable[[int, int, int], int] = lambda M, N, L: N
     """From M, N and L, the number of columns that would take an iteration as long."""
     iterations: int = 16
@@ -54,24 +56,81 @@ class Problems(NamedTuple):
     H: Tensor
     shape: tuple[int, ...]
     noise_var: Tensor | None
-    options: Tensor
-    """The method's own: (B, any), or (B, runs, any) for only a score of each run."""
+    options: tuple[Any, ...]
+    """The method's record. The kernel gets its tensors side by side, in a row for each run."""
     posed: Posed | None = None
     each_column: bool = True
     """Whether each column of H goes to unit norm, or only their mean."""
     checks_rank: bool = False
     """Whether to give up, with ``abi.SINGULAR``, on an H that may lack full rank."""
-    spectrum: tuple[abi.Spectrum, object, object] | None = None
-    """For the pooled back end, which reads this and not H; with whatever it points to."""
+    spectral: tuple[abi.GivenSpectral, object, object] | None = None
+    """For the pooled posterior, which reads this and not H; with whatever it points to."""
+
+
+class Output(NamedTuple):
+    """What the kernel finds, in the batch's shape."""
+
+    x: Tensor
+    x_var: Tensor
+    gamma: Tensor
+    noise_var: Tensor
+    support: Tensor
+    n_iter: Tensor
+    converged: Tensor
+    status: Tensor
+    details: Any
 
 
 def run(
     library: Library, program: Program, problems: Problems, listen: Callable[[float], object] | None
-) -> tuple[list[Tensor], int]:
-    """The tensors of an ``Outcome``, or the scores; and the flags."""
-    y, H, shape, options, posed = *problems[:3], problems.options, problems.posed
-    (M, N), L, size = H.shape[-2:], y.shape[-1], math.prod(shape)
-    runs, real = options.shape[1] if options.ndim == 3 else 1, y.dtype.to_real()
+) -> tuple[Output, int]:
+    """The answers, and the call's flags."""
+    y, shape, (M, N) = problems.y, problems.shape, problems.H.shape[-2:]
+    real = y.dtype.to_real()
+    found = {
+        "x": _empty((*shape, N, y.shape[-1]), y.dtype),
+        "x_var": _empty((*shape, N), real),
+        "gamma": _empty((*shape, N), real),
+        "noise_out": _empty(shape, real),
+        "support": _empty((*shape, N), torch.bool),
+        "n_iter": _empty(shape, torch.int64),
+        "converged": _empty(shape, torch.bool),
+        "status": _empty(shape, torch.int64),
+    }
+    lengths = (M if a == "M" else N if a == "N" else int(a) for a in program.lengths)
+    details = [_empty((*shape, length), real) for length in lengths]
+    flags = _job(library, program, problems, 1, found, details).run(listen, program.iterations)
+    return Output._make([*found.values(), program.unpack(*details)]), flags
+
+
+def score(
+    library: Library,
+    program: Program,
+    problems: Problems,
+    runs: int,
+    listen: Callable[[float], object] | None,
+) -> tuple[Tensor, int]:
+    """The score of each of so many runs of each problem, (size, runs), and the call's flags.
+
+    The options' tensors have that shape too.
+    """
+    found = _empty((math.prod(problems.shape), runs), problems.y.dtype.to_real())
+    flat = problems._replace(options=tuple(a.flatten() for a in problems.options))
+    job = _job(library, program, flat, runs, {"score": found}, [])
+    return found, job.run(listen, program.iterations)
+
+
+def _job(
+    library: Library,
+    program: Program,
+    problems: Problems,
+    runs: int,
+    outputs: dict[str, Tensor],
+    details: list[Tensor],
+) -> Job:
+    """Pack a call that writes to these fields of ``abi.Call``."""
+    y, H, shape, posed = problems.y, problems.H, problems.shape, problems.posed
+    (M, N), L, size, real = H.shape[-2:], y.shape[-1], math.prod(shape), y.dtype.to_real()
     shares_H, parts = H.numel() == M * N, 2 if y.is_complex() else 1
     held: list[Tensor] = []
 
@@ -82,8 +141,8 @@ def run(
     # Decided without regard to the threads, so that their number does not change the rounding.
     small = parts * M * M * N * real.itemsize <= _TABLE_BYTES
     call.use_table = shares_H and small and size * runs >= _TABLE_PAYS_FROM
-    if problems.spectrum is not None:
-        call.spectrum, call.use_table = ctypes.addressof(problems.spectrum[0]), False
+    if problems.spectral is not None:
+        call.spectral, call.use_table = ctypes.addressof(problems.spectral[0]), False
     call.y, call.H = _matrices(y, shape, held), _matrices(H, shape, held)
     call.noise_var = _scalars(problems.noise_var, held)
     call.each_column, call.checks_rank = problems.each_column, problems.checks_rank
@@ -94,32 +153,13 @@ def run(
     call.max_iter, call.tol = min(program.max_iter, 2**62), program.tol
     settings, kept = program.settings(N)
     call.settings = ctypes.addressof(settings)
-    call.options = _matrices(options.flatten(0, -2), (), held)
-
-    details = []
-    if options.ndim == 3:
-        found = {"score": _empty((size, runs), real)}
-    else:
-        found = {
-            "x": _empty((*shape, N, L), y.dtype),
-            "x_var": _empty((*shape, N), real),
-            "gamma": _empty((*shape, N), real),
-            "noise_out": _empty(shape, real),
-            "support": _empty((*shape, N), torch.bool),
-            "n_iter": _empty(shape, torch.int64),
-            "converged": _empty(shape, torch.bool),
-            "status": _empty(shape, torch.int64),
-        }
-        details = [
-            _empty((*shape, M if a == "M" else N if a == "N" else int(a)), real)
-            for a in program.details
-        ]
-    for name, field in found.items():
+    if columns := [a for a in problems.options if isinstance(a, Tensor)]:
+        call.options = _matrices(torch.column_stack(columns), (), held)
+    for name, field in outputs.items():
         setattr(call, name, field.data_ptr())
     call.details[: len(details)] = [field.data_ptr() for field in details]
-    fields = [*found.values(), *details]
-    job = Job(library.functions, call, program.method, (problems, held, settings, kept, fields))
-    return fields, job.run(listen, program.iterations)
+    alive = problems, held, settings, kept, outputs, details
+    return Job(library.functions, call, program.method, alive)
 
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:

@@ -20,6 +20,10 @@ class Bands(NamedTuple):
     bands: int
 
     @property
+    def name(self) -> str:
+        return self.each.name
+
+    @property
     def Yh(self) -> Tensor:
         return self.each.Yh
 
@@ -39,7 +43,7 @@ class Bands(NamedTuple):
         """A problem's value for each of its frequencies."""
         return a.repeat_interleave(self.bands, 0)
 
-    def pool(self, a: Tensor) -> Tensor:
+    def total(self, a: Tensor) -> Tensor:
         """The sum over each problem's frequencies."""
         return a.unflatten(0, (-1, self.bands)).sum(1)
 
@@ -61,11 +65,11 @@ class Bands(NamedTuple):
         return each._replace(
             gamma=prior.gamma,
             lam=each.lam.view(-1, self.bands),
-            fit=self.pool(each.fit),
-            share=self.pool(each.share),
+            fit=self.total(each.fit),
+            share=self.total(each.share),
             residual=each.residual.view(-1, self.bands),
             noise_share=each.noise_share.view(-1, self.bands),
-            failed=self.pool(each.failed),
+            failed=self.total(each.failed),
         )
 
     def misfit(self, posterior: Posterior) -> Tensor:
@@ -74,7 +78,7 @@ class Bands(NamedTuple):
             lam=posterior.lam.view(-1, 1),
             residual=posterior.residual.view(-1, 1),
         )
-        return self.pool(self.each.misfit(each))
+        return self.total(self.each.misfit(each))
 
     def take(self, index: Tensor) -> "Bands":
         within = torch.arange(self.bands, device=index.device)

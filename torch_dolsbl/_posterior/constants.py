@@ -1,4 +1,4 @@
-"""The constants of the back ends and of where λ starts. The kernel is compiled with these values.
+"""The constants of the posteriors and of where λ starts. The kernel is compiled with these values.
 
 Variances are for Y at unit power and H with unit columns.
 """
@@ -37,7 +37,7 @@ FAINT_COLUMN = 0.02
 thousand real operators with equal columns. It has all norms measured."""
 COLUMN_ROUNDINGS = 100.0
 """A column counts as zero unless it is this many times its own rounding error. One that is only
-rounding measures about 1, and the dense back end too wants 1% of accuracy. Not tuned."""
+rounding measures about 1, and the dense posterior too wants 1% of accuracy. Not tuned."""
 MANY_SENSORS = 50.0
 NEAR_COLUMN = 0.1
 """A column mixes only if it is spread over so many sensors, and if no |hₙᴴhₘ|² reaches the second.
@@ -57,7 +57,7 @@ the rows share a variance if about two thirds mix. Sharing lost nothing on Gauss
 ORTHOGONAL_WITHIN = 1e-3
 """Room for rounding in the tests that rows or columns are orthogonal. Not tuned."""
 
-# The back ends for operators.
+# The posteriors for operators.
 
 PRODUCT_BUDGET = 50000
 SOLVE_BUDGET = 10000
@@ -87,7 +87,7 @@ OPERATOR_ROUNDINGS = 30.0
 DIVERGED_POWER = 1e3
 """An iteration has diverged once Y − Hμ has this many times the power of Y. Not tuned."""
 
-# The pooled back end. These were set on `benchmarks.sweep --scale 5` and `benchmarks.large`.
+# The pooled posterior. These were set on `benchmarks.sweep --scale 5` and `benchmarks.large`.
 
 OWN_ROW = 0.3
 """A row keeps its own γ once its share is this far on the way from the mean share to 1. At 0.5
@@ -101,7 +101,7 @@ CAVITY_STEPS = 6
 LEAST_IDLE = 1e-4
 """The share of a trace that is left to the idle rows or sensors whatever the rounding."""
 POOLED_FLOOR = 0.01
-"""The share of the dense back end's least λ that this one resolves: C is scaled row by row."""
+"""The share of the dense posterior's least λ that this one resolves: C is scaled row by row."""
 TIGHT = 1e-5
 """HHᴴ counts as a multiple of I within this share of its norm: room for single precision."""
 SPREAD_APART = 1e-10
@@ -116,14 +116,14 @@ KEPT_WIDTH = 8
 TIED = 1e-3
 """Rows whose leverage is within this share of one that is left out are left out too."""
 TOO_NEAR = 0.5
-"""The |hₙᴴhₘ|² from which an active row sends its problem to the dense back end. A grid that is
+"""The |hₙᴴhₘ|² from which an active row sends its problem to the dense posterior. A grid that is
 twice too fine has 0.41, and a Ricker wavelet 0.65."""
 POOLED_PATIENCE = 50
 """So does a problem that has had so many iterations and has not converged."""
 LEAST_POOLED = 128
 """With fewer rows or columns the idle rows' q differ too much, and an exact iteration is cheap."""
 
-# The cost model, in multiplications: see `_engine/costs.py`. Measured on one core with AVX2.
+# The cost model of `_engine/routing/costs.py`, in multiplications. Measured on one core with AVX2.
 
 USUAL_OWN = 0.4
 USUAL_ITERATIONS = 14

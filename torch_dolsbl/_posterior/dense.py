@@ -22,6 +22,10 @@ class Dense(NamedTuple):
     """The energy of Y in those rows: (B, 1)."""
 
     @property
+    def name(self) -> str:
+        return "dense"
+
+    @property
     def shape(self) -> tuple[int, int]:
         N, M = self.H.Hh.shape[-2:]
         return M + self.spare_rows, N

@@ -1,4 +1,4 @@
-"""Where λ starts. The rules are ours.
+"""Where λ starts.
 
 A tenth of Y's power serves while every direction of H carries more than that. Under an
 ill-conditioned H it hides the weak directions, and the iteration never finds them again. So there

@@ -1,4 +1,4 @@
-"""What a method asks of a back end, and what it gets back.
+"""What a method asks of a ``Model``, and what it gets back.
 
 With Σ = diag(λ) + H diag(γ) Hᴴ, the Gaussian posterior of X has the mean μ + diag(γ) U for
 U = HᴴΣ⁻¹(Y − Hμ), and row n has the variance γₙ(1 − γₙqₙ) for qₙ = hₙᴴΣ⁻¹hₙ. For μ = 0
@@ -44,7 +44,7 @@ class Posterior(NamedTuple):
     noise_share: Tensor
     """λ tr Σ⁻¹ over each group of sensors: the dimensions left to the noise."""
     whitener: Tensor | None
-    """The triangular T with Σ⁻¹ = TTᴴ, if the back end has factored Σ."""
+    """The triangular T with Σ⁻¹ = TTᴴ, if Σ was factored."""
     failed: Tensor
     """Positive where Σ had no factor, negative where the budget or the room ran out: (B,)."""
 

@@ -1,4 +1,4 @@
-"""What every back end offers."""
+"""What every kind of posterior offers."""
 
 from typing import Protocol
 
@@ -11,8 +11,12 @@ class Model(Protocol):
     """Y = HX + W for a batch of problems, with Y at unit power and H's columns at unit norm."""
 
     @property
+    def name(self) -> str:
+        """What ``Explanation.route`` calls this kind of posterior."""
+
+    @property
     def Yh(self) -> Tensor:
-        """Yᴴ, in the rows and snapshots that the back end works with: (B, at most L, at most M)."""
+        """Yᴴ, in the rows and snapshots that it works with: (B, at most L, at most M)."""
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,7 +2,7 @@
 
 Σ is built with pooled variances. A row or a sensor that was asked for with δ more than that keeps
 its cavity, and so has u/(1 + δq) and q/(1 + δq). Such a row also takes δu more out of Y, so a
-second solve has that as its mean. A method that pools its own prior needs none. All this is ours.
+second solve has that as its mean. A method that pools its own prior needs none.
 """
 
 from typing import NamedTuple
@@ -34,6 +34,10 @@ class Pooled(NamedTuple):
     white_noise: bool
     prior_is_pooled: bool
     """Otherwise it has no mean."""
+
+    @property
+    def name(self) -> str:
+        return "pooled"
 
     @property
     def shape(self) -> tuple[int, int]:

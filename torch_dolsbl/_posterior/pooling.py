@@ -1,4 +1,4 @@
-"""Which rows keep their own γ, and the γ₀ that the others share. The rules are ours.
+"""Which rows keep their own γ, and the γ₀ that the others share.
 
 A row with the cavity variance v has the share s = γ/(γ + v), and the posterior variance vs.
 """

@@ -7,7 +7,7 @@ With A = diag(γ)⁻¹ + HᴴH/λ, the posterior mean solves
 A draw of its error solves the same with √γ a for μ and √λ b for Y, which is the sampler of
 Papandreou and Yuille (2010) with random signs in a and b. Such draws give q. Lin, Song, Bilgic and
 Ba (arXiv:2105.10439) run SBL on conjugate gradients and probes too. A's diagonal undoes the range
-of γ, which would make Σ itself slow to solve with. The stopping rule and the form of U are ours.
+of γ, which would make Σ itself slow to solve with.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ from .._linalg.probes import cavity_variances, signs
 from .._linalg.tensors import matrix_energy, row_energy, scale_columns
 from . import constants as c
 from .gaussian import Prior
-from .implicit import Implicit, Solved
+from .matrix_free import LinearSolution, MatrixFree
 from .survey import MeasuredOperator
 
 _BESIDE_THE_STEPS = 7
@@ -93,10 +93,11 @@ class _Start(NamedTuple):
 
 
 @dataclass
-class Probed(Implicit):
+class Probed(MatrixFree):
     """A ``Model`` of one problem. Each solve starts from the last."""
 
     start: _Start | None = None
+    name = "probed"
 
     @cached_property
     def _probes(self) -> _Probes:
@@ -107,7 +108,7 @@ class Probed(Implicit):
         with torch.no_grad():
             return _Probes(signs(count, N, self.Yh, seed=4), b, self.H.adjoint(b))
 
-    def _solve(self, prior: Prior, budget: float) -> tuple[Solved, float]:
+    def _solve(self, prior: Prior, budget: float) -> tuple[LinearSolution, float]:
         H, (M, N), L = self.H, self.shape, self.Yh.shape[1]
         (a, b, b_back), gamma, lam = self._probes, prior.gamma[0], prior.lam[0]
         if N > M:
@@ -149,4 +150,6 @@ class Probed(Implicit):
         v = cavity_variances(x[L:], Ut[L:], gamma, H.seen, alike=H.mixes)
         noise_share = lam * matrix_energy(Vt[None, L:]) / len(b)
         used, complete = prior._replace(lam=lam[None]), reached and left >= 0
-        return Solved(used, Ut[:L], v, Vt[:L], noise_share, complete), cost + _BESIDE_THE_STEPS
+        return LinearSolution(
+            used, Ut[:L], v, Vt[:L], noise_share, complete
+        ), cost + _BESIDE_THE_STEPS

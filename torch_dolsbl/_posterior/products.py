@@ -70,7 +70,7 @@ class Operator:
 
 
 class Products(NamedTuple):
-    """An operator as the back ends call it: on vectors in rows, of any dtype."""
+    """An operator as the posteriors call it: on vectors in rows, of any dtype."""
 
     operator: Operator
     dtype: torch.dtype

@@ -6,20 +6,22 @@ With unit columns HHᴴ = (N/M) I, so that an iteration is one product with H an
 from .._linalg.tensors import matrix_energy
 from . import constants as c
 from .gaussian import Prior
-from .implicit import Implicit, Solved
+from .matrix_free import LinearSolution, MatrixFree
 from .woodbury import Woodbury
 
 _PRODUCTS = 2
 
 
-class Shared(Implicit):
+class Shared(MatrixFree):
     """A ``Model`` of one problem."""
+
+    name = "shared-variance"
 
     @property
     def variances(self) -> tuple[int, int]:
         return 0, 1
 
-    def _solve(self, prior: Prior, budget: float) -> tuple[Solved, float]:
+    def _solve(self, prior: Prior, budget: float) -> tuple[LinearSolution, float]:
         (M, N), gamma, lam = self.shape, prior.gamma[:, :1], prior.lam
         Rt = self.Yh.conj()
         if prior.mean is not None:
@@ -30,4 +32,6 @@ class Shared(Implicit):
         v = gamma * (N - M + system.of_sensors) / system.of_rows
         diverged = bool(matrix_energy(Rt) > c.DIVERGED_POWER * M * self.snapshots)
         complete = budget >= 2 * _PRODUCTS and not diverged
-        return Solved(prior, self.H.adjoint(Vt), v[0], Vt, system.of_sensors, complete), _PRODUCTS
+        return LinearSolution(
+            prior, self.H.adjoint(Vt), v[0], Vt, system.of_sensors, complete
+        ), _PRODUCTS

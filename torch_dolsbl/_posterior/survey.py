@@ -2,7 +2,7 @@
 
 For b of random signs E|hₙᴴb|² = ‖hₙ‖², which gives all norms at once. A unit vector eₙ gives the
 column hₙ = Heₙ and its overlaps Hᴴhₙ, and a random sample of columns votes on whether all rows of X
-may share one variance. The tests are ours.
+may share one variance.
 """
 
 import math

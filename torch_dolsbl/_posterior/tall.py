@@ -21,6 +21,10 @@ class Tall(NamedTuple):
     snapshots: int
 
     @property
+    def name(self) -> str:
+        return "tall"
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.Hh.shape[-1], self.Hh.shape[-2]
 

@@ -7,7 +7,7 @@ diagonal, and Woodbury's identity leaves a K × K system:
     Σ⁻¹ = W − WF C⁻¹ FᴴW        C = I + FᴴWF        dₖqₖ = 1 − (C⁻¹)ₖₖ
 
 The other rows share what these leave of tr(Σ⁻¹HHᴴ) as their q, and the other sensors what they
-leave of tr Σ⁻¹. That is ours. With K = 0 it is the linear step of vector approximate message
+leave of tr Σ⁻¹. With K = 0 it is the linear step of vector approximate message
 passing (Rangan, Schniter and Fletcher, arXiv:1610.03082), and with K = N it is exact.
 """
 

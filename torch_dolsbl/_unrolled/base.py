@@ -2,25 +2,31 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic
+from typing import Any, Generic, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.checks import Array, Dictionary, Scalars
-from .._engine.chunks import Chunk
-from .._engine.estimate import restore
-from .._engine.known import Given
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.checks import Array, Dictionary, Scalars
+from .._engine.inputs.known import Given
 from .._engine.loop import Iteration, S
-from .._engine.native import Kernel
-from .._engine.problem import Problem
+from .._engine.outcome import Outcome, restore
+from .._engine.posing.chunks import Chunk
+from .._engine.posing.problem import Problem
 from .._engine.result import Result
-from .._engine.solve import Plan
+from .._engine.routing.native import Kernel
+from .._engine.routing.plan import Solved
+from .._engine.solve import solve
 from .._engine.solver import Solver
 from .._posterior.gaussian import Posterior
 from . import weights
+
+
+class _Layers(NamedTuple):
+    estimates: Tensor
+    """Each layer's x: (..., layers, N, L)."""
 
 
 class _Recorded(Iteration[S], Generic[S]):
@@ -74,18 +80,18 @@ class Network(Solver[S]):
         raise NotImplementedError
 
     def _by_layer(self, given: Given) -> tuple[Result, Tensor]:
-        outcome = self._call(given, explained=True)
-        each = outcome.details[0].movedim(-3, 0)
-        return outcome.result, each.squeeze(-1) if outcome.batch.vector else each
+        outcome = self._call(given, wanted=True)
+        result, each = outcome.result, outcome.details.estimates.movedim(-3, 0)
+        return result, each.squeeze(-1) if result.x.ndim == result.x_var.ndim else each
 
-    def _plan(self, batch: Batch, explained: bool) -> Plan:
-        plan = super()._plan(batch, explained)
-        return plan._replace(finish=self._finish_each) if explained else plan
+    def _answer(self, batch: Batch, wanted: bool | None) -> Solved:
+        plan = self._plan(batch, self._options(batch))
+        return solve(batch, plan._replace(finish=self._finish_each) if wanted else plan)
 
-    def _finish_each(self, chunk: Chunk, each: Problem, kernel: Kernel | None) -> list[Tensor]:
+    def _finish_each(self, chunk: Chunk, each: Problem, kernel: Kernel | None) -> Outcome:
         recorded = _Recorded(self)
         termination = recorded._iterate(self._reduce(each), self.max_iter)[1]
         found = [
             restore(chunk, each, self._conclude(each, a), termination) for a in recorded.states
         ]
-        return [*found[-1], torch.stack([fields[0] for fields in found], 1)]
+        return found[-1]._replace(details=_Layers(torch.stack([a.result.x for a in found], 1)))

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 from torch import Tensor, nn
 
-from .._bayes import sites
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.estimate import Estimate, status_of
-from .._engine.problem import Needs, Problem
+from .._bayes.ep import sites
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.outcome import Estimate, Outcome, status_of
+from .._engine.posing.problem import Needs, Problem
 from .._engine.report import warn
 from .._linalg.tensors import abs2, column_energy
 from .._posterior.gaussian import Posterior, Prior
@@ -77,7 +77,7 @@ class UnrolledBayes(Network[State]):
         [7, 40]
     """
 
-    _needs = Needs(pools_its_prior=True, table=False, sparse=False)
+    _needs = Needs(pools_its_prior=True, table=False)
     _accurate = True
 
     def __init__(
@@ -146,7 +146,7 @@ class UnrolledBayes(Network[State]):
     def _footprint(self, batch: Batch) -> int:
         return (200 + 15 * batch.y.shape[-1]) * batch.H.shape[-1]
 
-    def _options(self, batch: Batch) -> Tensor:
+    def _options(self, batch: Batch) -> Any:
         checks.cells(self.grid, batch.H.shape[-1])
         if isinstance(self.prior, Denoiser):
             if self.prior.on_grid != (self.grid is not None):
@@ -157,13 +157,17 @@ class UnrolledBayes(Network[State]):
                 warn(f"{UNTRAINED}: train it with training.fit, or use BayesDoLSBL", UserWarning)
         return super()._options(batch)
 
+    def _pooling_faults(self, batch: Batch, outcome: Outcome, room: int) -> dict[str, Tensor]:
+        """None, since a denoiser needs no γ of its own for each active row."""
+        return {}
+
     def _reduce(self, problem: Problem) -> Problem:
         """The snapshots stay as they are, since their signs mean something."""
         (M, N), L = problem.model.shape, problem.model.snapshots
         numbers, lam = L * (1 + problem.model.Yh.is_complex()), problem.lam
         facts = (lam.new_full(lam.shape, math.log(a)) for a in (numbers, M / N))
         overlap = problem.model.overlap(1).reshape(-1, 1).expand_as(lam)
-        return problem._replace(options=torch.cat([*facts, overlap], -1))
+        return problem._replace(constants=torch.cat([*facts, overlap], -1))
 
     def _start(self, problem: Problem) -> State:
         first, scale = sites.start(problem.model), problem.x_scale.unsqueeze(1)
@@ -184,7 +188,7 @@ class UnrolledBayes(Network[State]):
             unit = unit * ((share.sum(-1, keepdim=True) + _LEAST) / power).sqrt()
 
         if isinstance(self.prior, Denoiser):
-            facts = torch.cat([problem.options, linear.lam.log() / 4], -1)
+            facts = torch.cat([problem.constants, linear.lam.log() / 4], -1)
             given = cavity.r * unit, cavity.v * unit * unit, x * unit, share
             grid = self.grid or (1, model.shape[1])
             mean, variance, error, memory = self.prior(k, *given, facts, old.found.memory, grid)
@@ -209,8 +213,8 @@ class UnrolledBayes(Network[State]):
             model.snapshots,
             x_var * (ERROR_RATE * self.log_error).exp(),
         )
-        excess = (energy * model.column_energy - (L + 1) * state.lam) * problem.y_scale.sign()
-        return Estimate(x, x_var, energy / L + x_var, state.lam, excess, state.status)
+        margin = (energy * model.column_energy - (L + 1) * state.lam) * problem.y_scale.sign()
+        return Estimate(x, x_var, energy / L + x_var, state.lam, margin > 0, state.status)
 
 
 def _by_own_prior(prior: OwnPrior, k: int, cavity: sites.Cavity, problem: Problem) -> Denoised:

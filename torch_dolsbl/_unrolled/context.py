@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from .._dolsbl.step import State, bounded
-from .._engine.problem import Problem
+from .._engine.posing.problem import Problem
 from .._linalg import tensors
 from .._linalg.tensors import abs2, matrix_energy
 from .._posterior.dense import Dense
@@ -113,7 +113,7 @@ def present_context(problem: Problem, posterior: Posterior) -> Tensor:
     noise = posterior.lam.clamp_min(_LEAST_NOISE).log() / 5 + 0.6
     for_each_row = gain * math.sqrt(min(L, _MOST_SNAPSHOTS)) / (used + 1 / M)
     evidence = 2 * (torch.cat([gain, for_each_row], -1).asinh() / 2).tanh()
-    return torch.cat([problem.options, noise, 2 * used - 1, evidence], -1)
+    return torch.cat([problem.constants, noise, 2 * used - 1, evidence], -1)
 
 
 class ContextPrior(nn.Module):

@@ -1,4 +1,4 @@
-"""The learned prior of ``UnrolledBayes``: dilated convolutions that all layers share. It is ours.
+"""The learned prior of ``UnrolledBayes``: dilated convolutions that all layers share.
 
 They predict each row from its neighbours, as η, and say how far to trust r against that:
 

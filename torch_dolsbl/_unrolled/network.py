@@ -13,9 +13,9 @@ from .._dolsbl.guards import guarded_step
 from .._dolsbl.schedule import ramp, setting, start
 from .._dolsbl.step import State, fast_step
 from .._dolsbl.tuning import presets
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.problem import Needs, Problem, compress
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.posing.problem import Needs, Problem, compress
 from .._posterior.gaussian import Posterior
 from . import weights
 from .base import Network
@@ -189,8 +189,10 @@ class UnrolledDoLSBL(Network[Layer]):
     def _reduce(self, problem: Problem) -> Problem:
         if self.learn_context:
             problem = compress(problem)
-            return problem._replace(options=constant_context(problem))
-        return compress(problem._replace(options=context(problem)) if self.learn_prior else problem)
+            return problem._replace(constants=constant_context(problem))
+        return compress(
+            problem._replace(constants=context(problem)) if self.learn_prior else problem
+        )
 
     def _start(self, problem: Problem) -> Layer:
         state = start(problem, Differences())
@@ -220,7 +222,7 @@ class UnrolledDoLSBL(Network[Layer]):
             plain = stepped(logs + prior.log_factors(kind, state.limits))
             new = prior(plain, state, posterior, kind, snapshots)
         elif self.learn_prior:
-            new = self.priors[k](stepped(logs), posterior, problem.options, snapshots)
+            new = self.priors[k](stepped(logs), posterior, problem.constants, snapshots)
         else:
             new = stepped(logs)
         return new._replace(lam=problem.noise(new.lam))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 
 from .._dolsbl.step import State, bounded
-from .._engine.problem import Problem
+from .._engine.posing.problem import Problem
 from .._linalg.tensors import abs2
 from .._posterior.dense import Dense
 from .._posterior.gaussian import Posterior

@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from .._dolsbl.differences import Differences
 from .._dolsbl.step import Penalty, State, descend
-from .._engine import checks
-from .._engine.problem import Problem
+from .._engine.inputs import checks
+from .._engine.posing.problem import Problem
 from .._posterior.gaussian import Posterior
 from ._em import EM, second_moment
 

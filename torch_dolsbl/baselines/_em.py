@@ -1,13 +1,14 @@
 """Expectation-maximization, which all the baselines build on."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._dolsbl.step import State, bounded
-from .._engine.batch import Batch
-from .._engine.problem import Needs, Problem
+from .._engine.inputs.batch import Batch
+from .._engine.posing.problem import Needs, Problem
 from .._engine.solver import Solver
 from .._posterior.gaussian import Posterior
 
@@ -24,7 +25,7 @@ class EM(Solver[State]):
     _needs = Needs(first_noise=False)
     _first_gamma = 1.0
 
-    def _options(self, batch: Batch) -> Tensor:
+    def _options(self, batch: Batch) -> Any:
         if batch.noise_var is None:
             raise ValueError(
                 f"{type(self).__name__} needs the noise variance: pass noise_var, "

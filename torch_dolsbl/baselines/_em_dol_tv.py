@@ -3,8 +3,8 @@
 import torch
 
 from .._dolsbl.step import State, bounded
-from .._engine import checks
-from .._engine.problem import Problem
+from .._engine.inputs import checks
+from .._engine.posing.problem import Problem
 from .._posterior.gaussian import Posterior
 from ._em import EM, second_moment
 

@@ -4,8 +4,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._dolsbl.step import State
-from .._engine import checks
-from .._engine.problem import Problem
+from .._engine.inputs import checks
+from .._engine.posing.problem import Problem
 from .._posterior.gaussian import Posterior
 from ._em import EM, second_moment
 

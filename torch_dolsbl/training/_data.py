@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from .._engine import checks
+from .._engine.inputs import checks
 from ._samples import Sample
 from ._scenes import Scene
 

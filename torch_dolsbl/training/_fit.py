@@ -16,10 +16,10 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.checks import Array, Dictionary
-from .._engine.kronecker import Kronecker
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.checks import Array, Dictionary
+from .._engine.inputs.kronecker import Kronecker
 from .._unrolled.base import Network
 from .._unrolled.bayes import UnrolledBayes
 from .._unrolled.files import Either

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine.known import Given
+from .._engine.inputs.known import Given
 from .._engine.result import Result
 from .._linalg.probes import signs
 from .._linalg.tensors import abs2, row_energy

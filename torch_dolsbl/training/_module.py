@@ -12,8 +12,8 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from .._engine import checks
-from .._engine.devices import MPS_LACKS
+from .._engine.inputs import checks
+from .._engine.runtime.devices import MPS_LACKS
 from .._layer import RecoveryLayer, held
 from .._unrolled.bayes import UNTRAINED, UnrolledBayes
 from .._unrolled.files import Either, named

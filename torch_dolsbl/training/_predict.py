@@ -14,11 +14,11 @@ from torch.func import functional_call
 from torch.utils.data import DataLoader, TensorDataset
 
 from .._dolsbl.solver import DoLSBL
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.checks import Array, Dictionary, Scalars
-from .._engine.devices import MPS_LACKS, moved
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.checks import Array, Dictionary, Scalars
 from .._engine.result import Result
+from .._engine.runtime.devices import MPS_LACKS, moved
 from ._callbacks import TERMINATED
 from ._devices import working_accelerator
 

@@ -12,7 +12,7 @@ import yaml  # type: ignore[import-untyped]
 from jsonargparse import ArgumentParser
 from lightning import Trainer
 
-from .._files.encoding import decode
+from .._files.tables.encoding import decode
 from ._data import SyntheticData
 from ._module import UnrolledTraining
 from ._scenes import Scene

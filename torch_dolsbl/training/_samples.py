@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._engine import checks
-from .._engine.batch import Batch
-from .._engine.devices import moved
-from .._engine.kronecker import Kronecker
+from .._engine.inputs import checks
+from .._engine.inputs.batch import Batch
+from .._engine.inputs.kronecker import Kronecker
+from .._engine.runtime.devices import moved
 from .._linalg.tensors import abs2
 from .._posterior.products import Operator
 from .._problems.synthetic import normal

@@ -1,7 +1,7 @@
 """SOAP: Adam in the eigenvectors of each weight matrix's gradients (Vyas and others, 2024).
 
 For a gradient G those are the eigenvectors of the running means of GGᵀ and GᵀG. When they are
-renewed, the second moments move over by the squares of the rotation, which is ours.
+renewed, the second moments move over by the squares of the rotation.
 """
 
 from collections.abc import Callable, Iterable

@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ..._engine.chunks import Chunk
-from ..._engine.estimate import Status
+from ..._engine.outcome import Status
+from ..._engine.posing.chunks import Chunk
+from ..._engine.routing.plan import Leg
 from ..._linalg.tensors import abs2
 from .. import constants as c
 from ..evidence import log_evidence
@@ -20,10 +21,10 @@ class Run(Protocol):
         chunk: Chunk,
         *,
         bad_sensors: bool = True,
-        noise: float = 0.0,
+        first_noise: float = 0.0,
         either_sign: bool = False,
     ) -> Found:
-        """EP alone. ``noise`` is the share of Y's power at which λ starts, or 0 for the usual."""
+        """Run EP on checked inputs with these ``Options``, with no review and no sampling."""
 
 
 class Doubted(NamedTuple):
@@ -35,7 +36,7 @@ class Doubted(NamedTuple):
 
     def gain(self, other: Found) -> Tensor:
         """In nats of evidence, from the present answers to the ``other``."""
-        y, H = (a if a.ndim == 2 else torch.cat([a, a]) for a in self.chunk[1:3])
+        y, H = (a if a.ndim == 2 else torch.cat([a, a]) for a in (self.chunk.y, self.chunk.H))
         power = torch.cat([self.found.power, other.power])
         lam = torch.cat([self.found.sensor_noise, other.sensor_noise])
         own, new = log_evidence(y, H, power, lam).chunk(2)
@@ -58,12 +59,23 @@ def choose(found: Found, other: Found, log_odds: Tensor) -> Found:
     return hedged(found, other, log_odds).put(switch, winner)
 
 
-def look(
-    chunk: Chunk, found: Found, run: Run, doubt: Tensor, again: Callable[[Doubted], Found]
-) -> Found:
-    """``found``, with new answers to the problems that raise a doubt and have no status yet."""
-    index = (doubt & (found.status == Status.NONE)).nonzero()[:, 0]
-    if not len(index):
-        return found
-    some = chunk.take(index).promoted(torch.float64)
-    return found.put(index, again(Doubted(some, found.take(index).in_double(), run)))
+class Review(NamedTuple):
+    """The problems under review, the way to run them again, and the list of what has been run."""
+
+    chunk: Chunk
+    run: Run
+    legs: list[Leg]
+
+    def look(
+        self, found: Found, doubt: Tensor, again: Callable[[Doubted], Found], words: str
+    ) -> Found:
+        """``found``, with new answers to the problems that raise a doubt and have no status yet.
+
+        The ``words`` tell the user how those were run again, and why.
+        """
+        index = (doubt & (found.status == Status.NONE)).nonzero()[:, 0]
+        if not len(index):
+            return found
+        self.legs.append(Leg(f"run again {words}", len(index)))
+        some = self.chunk.take(index).promoted(torch.float64)
+        return found.put(index, again(Doubted(some, found.take(index).in_double(), self.run)))

@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
-from ..._engine.chunks import Chunk
-from ..._engine.estimate import Status
+from ..._engine.outcome import Status
+from ..._engine.posing.chunks import Chunk
 from ..._linalg.tensors import abs2, matrix_energy, row_norm
 from .. import constants as c
-from .. import diagnostics as tests
+from ..advice import Failure
+from ..ep import diagnostics as tests
 from ..found import Found
-from .choice import Doubted, Run, choose, hedged, look
+from .choice import Doubted, Review, choose, hedged
 
 
 def _in_double(doubted: Doubted) -> Found:
@@ -18,20 +19,24 @@ def _in_double(doubted: Doubted) -> Found:
 
 
 def _with_good_sensors(doubted: Doubted) -> Found:
-    """A pulse that a few sensors see looks like their fault, if the test of them comes first."""
+    """Retry without outlier detection, which can mistake a short pulse for bad sensors."""
     chunk, found, run = doubted
     other = run(chunk, bad_sensors=False)
     as_quiet = other.noise_var < c.AS_QUIET * found.noise_var
     if chunk.noise_var is not None:
-        as_quiet = other.signs.misfit < c.AS_QUIET * found.signs.misfit
+        as_quiet = other.diagnostics.misfit < c.AS_QUIET * found.diagnostics.misfit
     odds = doubted.gain(other) + c.FOR_GOOD_SENSORS * as_quiet
-    # Counts are free of noise where they are zero. That says nothing of the other sensors.
-    power, bad = abs2(chunk.y).mean(-1), found.excess > c.SUSPECT_SENSOR
+    # Counts have no noise where they are zero, which must not make all the others look bad.
+    power, bad = abs2(chunk.y).mean(-1), found.noise_ratio > c.SUSPECT_SENSOR
     dark = (power < c.DARK * power.mean(-1, keepdim=True)) & ~bad
     counts = (dark.sum(-1) > c.DARK_SHARE * dark.shape[-1]) & (bad.sum(-1) > 1)
     odds = torch.where(counts, odds.clamp_min(0), odds)
-    # An answer in which the bad sensors are all that there is yields to one with a signal.
-    erased = as_quiet & tests.hopeless(found.signs) & (other.signs.error < c.POOR_ERROR)
+    # Prefer an answer with a signal to one that explains all of Y by bad sensors.
+    erased = (
+        as_quiet
+        & tests.error_exceeds_x(found.diagnostics)
+        & (other.diagnostics.error < c.POOR_ERROR)
+    )
     return choose(found, other, torch.where(erased, odds.clamp_min(c.FOR_GOOD_SENSORS), odds))
 
 
@@ -51,16 +56,15 @@ def _without(bad: Tensor, doubted: Doubted) -> Found:
     for count in counts[2 * counts > bad.shape[-1]].unique().tolist():
         index = (counts == count).nonzero()[:, 0]
         some, kept = chunk.take(index), (~bad[index]).nonzero()[:, 1].view(-1, count, 1)
-        y, H = (a.expand(len(index), -1, -1).take_along_dim(kept, 1) for a in some[1:3])
+        y, H = (a.expand(len(index), -1, -1).take_along_dim(kept, 1) for a in (some.y, some.H))
         other = run(some._replace(y=y, H=H))
         level = other.sensor_noise.amin(-1, keepdim=True)
         missed = abs2(some.y - some.H @ other.x).mean(-1)
         missed = missed.where(missed > c.SUSPECT_SENSOR * level, level)
         lam = missed.scatter(1, kept[..., 0], other.sensor_noise)
-        signs = other.signs._replace(at_stake=(lam > c.SUSPECT_SENSOR * level).sum(-1).to(lam))
-        found = found.put(
-            index, other._replace(sensor_noise=lam, diagnostics=torch.stack(signs, -1))
-        )
+        at_stake = (lam > c.SUSPECT_SENSOR * level).sum(-1).to(lam)
+        diagnostics = other.diagnostics._replace(at_stake=at_stake)
+        found = found.put(index, other._replace(sensor_noise=lam, diagnostics=diagnostics))
     return found
 
 
@@ -72,9 +76,12 @@ def _without_bad_sensors(doubted: Doubted) -> Found:
     power = abs2(doubted.chunk.y.detach()).mean(-1)
     # A burst on many sensors raises the common level until none stands out.
     loud = power > c.LOUD * power.median(-1, keepdim=True).values
-    loud, before = loud & tests.hopeless(doubted.found.signs).unsqueeze(-1), torch.zeros_like(loud)
+    loud, before = (
+        loud & tests.error_exceeds_x(doubted.found.diagnostics).unsqueeze(-1),
+        torch.zeros_like(loud),
+    )
     for _ in range(c.DELETIONS):
-        bad = _closed(loud | (doubted.found.excess > c.SUSPECT_SENSOR))
+        bad = _closed(loud | (doubted.found.noise_ratio > c.SUSPECT_SENSOR))
         if not (bad & ~before).any():
             break
         other = _without(bad | ~(bad & ~before).any(-1, keepdim=True), doubted)
@@ -84,7 +91,7 @@ def _without_bad_sensors(doubted: Doubted) -> Found:
 
 
 def _with_an_intercept(doubted: Doubted) -> Found:
-    """Many rows can make up a constant that was added to Y. One more column does it better."""
+    """Retry with a column of ones, in case many rows are making up for a constant in Y."""
     chunk, found, run = doubted
     wider = chunk._replace(H=pad(chunk.H, (0, 1), value=1.0))
     other = run(wider)
@@ -96,23 +103,28 @@ def _with_an_intercept(doubted: Doubted) -> Found:
     large = constant > c.LEAST_OFFSET * abs2(chunk.y).mean((1, 2))
     offset = (gain > c.REFUTED_NATS) & apart & large
     found = hedged(found, other, torch.where(offset, 0.0, -torch.inf))
-    return found.flagged(offset, Status.OFFSET)
+    return found.flagged(offset, Failure.OFFSET)
 
 
 def _with_either_sign(doubted: Doubted) -> Found:
     """Told that x is non-negative, EP can take a negative row for noise or for bad sensors."""
     other = doubted.run(doubted.chunk, either_sign=True)
-    sure = other.below_zero & (other.signs.error < c.POOR_ERROR)
+    sure = other.below_zero & (other.diagnostics.error < c.POOR_ERROR)
     refuted = sure & (doubted.gain(other) > c.REFUTED_NATS)
     found = hedged(doubted.found, other, torch.where(refuted, 0.0, -torch.inf))
-    return found.flagged(refuted, Status.NEGATIVE)
+    return found.flagged(refuted, Failure.NEGATIVE)
 
 
-def of_the_sign(chunk: Chunk, found: Found, run: Run) -> Found:
+def of_the_sign(review: Review, found: Found) -> Found:
     """Whether Y bears out that x is non-negative."""
-    doubt = (found.signs.error > c.POOR_ERROR) | tests.bad_sensors(found.signs)
+    doubt = (found.diagnostics.error > c.POOR_ERROR) | tests.bad_sensors(found.diagnostics)
     # On nearly parallel columns, an x of either sign is never sure.
-    return look(chunk, found, run, doubt & ~tests.parallel(found.signs), _with_either_sign)
+    return review.look(
+        found,
+        doubt & ~tests.parallel(found.diagnostics),
+        _with_either_sign,
+        "with x of either sign (the fit is poor)",
+    )
 
 
 def _mean_stands_out(chunk: Chunk) -> Tensor:
@@ -123,16 +135,34 @@ def _mean_stands_out(chunk: Chunk) -> Tensor:
     return matrix_energy(y.sum(1, keepdim=True))[:, 0] > c.MEAN_STANDS_OUT * usual
 
 
-def of_the_model(chunk: Chunk, found: Found, run: Run, to_be_sampled: Tensor) -> Found:
+def of_the_model(review: Review, found: Found, to_be_sampled: Tensor) -> Found:
     """Whether the precision is enough, which sensors are bad, and whether Y holds a constant."""
+    chunk = review.chunk
     if chunk.y.dtype.to_real() == torch.float32:
-        rounded = tests.rounded(found.signs)
+        rounded = tests.rounded(found.diagnostics)
         rounded = rounded & tests.weak_direction(chunk.H) if rounded.any() else rounded
-        near = to_be_sampled & (found.signs.rounding > c.NEAR_FLOOR)
+        near = to_be_sampled & (found.diagnostics.rounding > c.NEAR_FLOOR)
         broken = found.status == Status.BROKEN
         found = found._replace(status=found.status.masked_fill(broken, Status.NONE))
-        found = look(chunk, found, run, rounded | near | broken, _in_double)
-    jammed = tests.bad_sensors(found.signs) | tests.hopeless(found.signs)
-    found = look(chunk, found, run, jammed, _without_bad_sensors)
-    found = look(chunk, found, run, tests.bad_sensors(found.signs), _with_good_sensors)
-    return look(chunk, found, run, _mean_stands_out(chunk), _with_an_intercept)
+        found = review.look(
+            found, rounded | near | broken, _in_double, "in double precision (rounding matters)"
+        )
+    jammed = tests.bad_sensors(found.diagnostics) | tests.error_exceeds_x(found.diagnostics)
+    found = review.look(
+        found,
+        jammed,
+        _without_bad_sensors,
+        "without the loud sensors (some seem bad, or the error exceeds x)",
+    )
+    found = review.look(
+        found,
+        tests.bad_sensors(found.diagnostics),
+        _with_good_sensors,
+        "with all sensors good (some seem bad)",
+    )
+    return review.look(
+        found,
+        _mean_stands_out(chunk),
+        _with_an_intercept,
+        "with an intercept (the mean of y stands out)",
+    )

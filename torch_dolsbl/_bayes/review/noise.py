@@ -3,29 +3,29 @@
 import torch
 from torch import Tensor
 
-from ..._engine.chunks import Chunk
-from ..._engine.estimate import Status
+from ..._engine import records
 from ..._linalg.tensors import abs2
 from .. import constants as c
-from .. import diagnostics as tests
+from ..advice import Failure
+from ..ep import diagnostics as tests
 from ..found import Found
-from .choice import Doubted, Run, choose, hedged, look
+from .choice import Doubted, Review, choose, hedged
 
 
 def _for_signal(found: Found, M: int) -> Tensor:
-    return torch.where(tests.few_noise_numbers(found.signs, M), c.FOR_SIGNAL, -c.FOR_NOISE)
+    return torch.where(tests.few_noise_numbers(found.diagnostics, M), c.FOR_SIGNAL, -c.FOR_NOISE)
 
 
 def _from_low_noise(doubted: Doubted) -> Found:
-    """What was taken for noise may be signal. Where few numbers tell, a tie goes to the signal."""
+    """Retry in case signal was taken for noise. With few numbers to judge by, favour signal."""
     chunk, found, run = doubted
-    other = run(chunk, noise=c.LOW_NOISE)
+    other = run(chunk, first_noise=c.LOW_NOISE)
     return choose(found, other, doubted.gain(other) + _for_signal(found, chunk.y.shape[1]))
 
 
 def _from_high_noise(doubted: Doubted) -> Found:
-    """Rows that fit all of Y claim no error, and nothing in Y bears that out."""
-    other = doubted.run(doubted.chunk, noise=c.HIGH_NOISE)
+    """Widen the error bars of an answer that fits Y exactly, by one that leaves some noise."""
+    other = doubted.run(doubted.chunk, first_noise=c.HIGH_NOISE)
     return hedged(doubted.found, other, doubted.gain(other))
 
 
@@ -38,36 +38,59 @@ def _without_noise(doubted: Doubted) -> Found:
     if M < N:
         return hedged(found, other, gain)
     odds = gain + _for_signal(found, M)
-    undecided = (odds <= 0) & (gain > -c.FOR_NOISE) & tests.hopeless(found.signs)
-    return choose(found, other, odds).flagged(undecided, Status.UNDECIDED)
+    undecided = (odds <= 0) & (gain > -c.FOR_NOISE) & tests.error_exceeds_x(found.diagnostics)
+    return choose(found, other, odds).flagged(undecided, Failure.UNDECIDED)
 
 
 def _with_the_noise_free(doubted: Doubted) -> Found:
-    """The caller's ``noise_var`` stands, but not in silence if the data show another."""
+    """Keep the caller's ``noise_var``, and flag the problems whose data show another."""
     chunk, found, run = doubted
     free, (M, N) = run(chunk._replace(noise_var=None)), chunk.H.shape[-2:]
     ratio, gain = free.noise_var / found.noise_var, doubted.gain(free)
     refuted = (gain > c.REFUTED_NATS) & (ratio.log10().abs() > 1)
     # Too high a level only widens the error bars, until it hides the signal.
-    too_high = refuted & (ratio < 1) & (found.signs.error > c.POOR_ERROR)
+    too_high = refuted & (ratio < 1) & (found.diagnostics.error > c.POOR_ERROR)
     # Small entries all over x fit any noise as well as a sparse x does, so the evidence is level.
     # But where Y determines a dense x, only a good sparse one speaks against it.
-    plain = free.converged & ~tests.few_noise_numbers(free.signs, M)
-    plain = plain & (free.signs.noise_dimensions > c.HANDFUL)
-    plain = plain & ((free.signs.error < c.POOR_ERROR) | (M < N))
+    plain = free.converged & ~tests.few_noise_numbers(free.diagnostics, M)
+    plain = plain & (free.diagnostics.noise_dimensions > c.HANDFUL)
+    plain = plain & ((free.diagnostics.error < c.POOR_ERROR) | (M < N))
     too_low = (refuted & (ratio > 1)) | (plain & (ratio > c.FAR_OFF) & (found.noise_var > 0))
-    wrong = too_high | (too_low & ~tests.rounded(free.signs))
-    shown = free.signs._replace(misfit=free.noise_var.detach())
-    diagnostics = torch.stack(shown, -1).where(wrong.unsqueeze(-1), found.diagnostics)
+    wrong = too_high | (too_low & ~tests.rounded(free.diagnostics))
     found = hedged(found, free, torch.where(wrong, 0.0, -torch.inf))
-    return found._replace(diagnostics=diagnostics).flagged(wrong, Status.WRONG_NOISE)
+    diagnostics = records.mapped(
+        lambda new, old: new.where(wrong, old), free.diagnostics, found.diagnostics
+    )
+    found = found._replace(diagnostics=diagnostics, shown_noise=free.noise_var.detach() * wrong)
+    return found.flagged(wrong, Failure.WRONG_NOISE)
 
 
-def of_the_noise(chunk: Chunk, found: Found, run: Run, among: Tensor) -> Found:
+def of_the_noise(review: Review, found: Found, among: Tensor) -> Found:
     """Whether the noise is signal or the signal noise, or the caller's ``noise_var`` is wrong."""
+    chunk = review.chunk
     (M, N), L = chunk.H.shape[-2:], chunk.y.shape[-1]
     if chunk.noise_var is not None:
-        return look(chunk, found, run, tests.wrong_level(found.signs, M), _with_the_noise_free)
-    found = look(chunk, found, run, among & tests.interpolates(found.signs), _from_high_noise)
-    found = look(chunk, found, run, among & tests.unsure_noise(found.signs, M, L), _from_low_noise)
-    return look(chunk, found, run, among & tests.maybe_noiseless(found.signs, M, N), _without_noise)
+        return review.look(
+            found,
+            tests.wrong_level(found.diagnostics, M),
+            _with_the_noise_free,
+            "with the noise estimated (noise_var seems wrong)",
+        )
+    found = review.look(
+        found,
+        among & tests.interpolates(found.diagnostics),
+        _from_high_noise,
+        "from high noise (x fits all of y)",
+    )
+    found = review.look(
+        found,
+        among & tests.unsure_noise(found.diagnostics, M, L),
+        _from_low_noise,
+        "from low noise (signal may pass for noise)",
+    )
+    return review.look(
+        found,
+        among & tests.maybe_noiseless(found.diagnostics, M, N),
+        _without_noise,
+        "with no noise (x may be dense)",
+    )

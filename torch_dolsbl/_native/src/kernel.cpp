@@ -12,19 +12,19 @@
 using namespace dolsbl;
 
 template <class Method>
-static Job* open_for_back_end(const Call& call, double& bytes) {
-    return call.spectrum ? open<JobOf<PooledRuns<Method>>>(call, bytes)
+static Job* open_for_posterior(const Call& call, double& bytes) {
+    return call.spectral ? open<JobOf<PooledRuns<Method>>>(call, bytes)
                          : open<JobOf<DenseRuns<Method>>>(call, bytes);
 }
 
 template <template <class, bool> class Method>
 static Job* open_for_dtype(const Call& call, double& bytes) {
     if (call.is_double) {
-        return call.is_complex ? open_for_back_end<Method<double, true>>(call, bytes)
-                               : open_for_back_end<Method<double, false>>(call, bytes);
+        return call.is_complex ? open_for_posterior<Method<double, true>>(call, bytes)
+                               : open_for_posterior<Method<double, false>>(call, bytes);
     }
-    return call.is_complex ? open_for_back_end<Method<float, true>>(call, bytes)
-                           : open_for_back_end<Method<float, false>>(call, bytes);
+    return call.is_complex ? open_for_posterior<Method<float, true>>(call, bytes)
+                           : open_for_posterior<Method<float, false>>(call, bytes);
 }
 
 EXPORT Index dolsbl_call_size() { return sizeof(Call); }

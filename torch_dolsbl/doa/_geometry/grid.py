@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._engine.checks import Array
+from ..._engine.inputs.checks import Array
 from .sensors import Sensors
 from .steering import angle_grid, real_values, sine_grid, towards, turn
 

@@ -10,8 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._engine import checks
-from ..._engine.checks import Array, Scalars
+from ..._engine.inputs import checks
+from ..._engine.inputs.checks import Array, Scalars
 
 
 class AliasingWarning(UserWarning):

@@ -1,7 +1,7 @@
 """From sample covariances to spectra and sources: the solver on a grid, then the fit off it.
 
 The solver gets Y with Y Yᴴ / L = R and the grid's steering vectors. The spectrum is the posterior
-power of each row of X, ‖xₙ‖² / L + var xₙ. Starting the fit from its hills is ours. Delay-and-sum
+power of each row of X, ‖xₙ‖² / L + var xₙ. The fit starts from its hills. Delay-and-sum
 is Bartlett's spectrum, aᴴ R a / M².
 """
 

@@ -1,6 +1,6 @@
 """Sensors that are silent, or hear only their own noise.
 
-The test is ours. It takes each sensor's power, and each pair's magnitude-squared coherence
+The test takes each sensor's power, and each pair's magnitude-squared coherence
 
     Σ_f (L_f / L) |R_mn|² / (R_mm R_nn),    L = Σ_f L_f snapshots at F frequencies,
 

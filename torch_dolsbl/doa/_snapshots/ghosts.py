@@ -1,6 +1,6 @@
 """Ghosts: weak sources that are only the array's errors of gain and phase.
 
-The test is ours. With Q a basis of the sure sources and P = I − QQᴴ, the sample covariance outside
+With Q a basis of the sure sources and P = I − QQᴴ, the sample covariance outside
 them is split by regression on their signals:
 
     P R P = copied + own,    copied = P R Q (Qᴴ R Q)⁻¹ Qᴴ R P.

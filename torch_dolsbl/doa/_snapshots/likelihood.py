@@ -10,7 +10,7 @@ powers and of the directions taken apart, reaches the Cramér–Rao bound in a f
 grid's solver leaves off.
 
 For one frequency and white noise, the cost and the information are those of Wang's doatools.py
-(``f_nll_stouc`` and ``crb_stouc_farfield_1d``). The other Cⱼ and the damping are ours.
+(``f_nll_stouc`` and ``crb_stouc_farfield_1d``).
 """
 
 from typing import NamedTuple, TypeVar

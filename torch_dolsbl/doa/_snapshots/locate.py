@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._engine import checks
-from ..._engine.checks import Array, Scalars
+from ..._engine.inputs import checks
+from ..._engine.inputs.checks import Array, Scalars
 from .._geometry.grid import DirectionGrid, checked_angles, default_points, row_count
 from .._geometry.sensors import Sensors, aliases, closest_pair
 from .._geometry.steering import AliasingWarning, coordinates, real_values

@@ -1,6 +1,6 @@
 """Model selection: drop, narrow and add sources, one at a time.
 
-The search and its penalty are ours. Over the number K of sources it descends
+Over the number K of sources it descends
 
     cost(K) + Σₙ₌₁ᴷ penalty(n),
 

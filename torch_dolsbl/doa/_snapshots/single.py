@@ -4,8 +4,7 @@ There a few equal sources hide each other: none stands out while the others coun
 several waves are added before any is judged. With K waves in D dimensions, the residual of least
 squares has a = M − K(1 + D/2) complex degrees of freedom. If j of the waves fit only noise, then at
 given directions they would shrink it by a factor that follows Beta(a, j(1 + D/2)): the F test. The
-directions are chosen among so many beams, which multiplies the chance by C(beams, j). That
-approximation is ours.
+directions are chosen among so many beams, which multiplies the chance by C(beams, j).
 """
 
 import torch

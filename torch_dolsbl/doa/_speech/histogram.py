@@ -4,8 +4,7 @@ The histogram is smoothed by a Gaussian kernel of width σ. For votes of weight 
 
     h(b) = Σᵢ wᵢ exp(−(b − bᵢ)² / 2σ²).
 
-Mean shift takes each peak to the mode of the votes around it. The rules for which peaks are
-talkers are ours.
+Mean shift takes each peak to the mode of the votes around it.
 """
 
 import math

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..._engine import checks
-from ..._engine.checks import Array
+from ..._engine.inputs import checks
+from ..._engine.inputs.checks import Array
 from .._geometry.grid import DirectionGrid, checked_angles
 from .._geometry.sensors import Sensors, aliases, aperture, closest_pair
 from .._geometry.steering import AliasingWarning, coordinates, towards

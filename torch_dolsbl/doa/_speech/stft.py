@@ -3,8 +3,6 @@
 With Y(f, t) the short-time Fourier transform under a Hann window, a group of bins has
 
     R = (hop / samples) Σ_f Σ_t Y(f, t) Y(f, t)ᴴ.
-
-The tests for a steady frequency and for the sound between words are ours.
 """
 
 import math
@@ -14,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._engine import checks
-from ..._engine.checks import Array
+from ..._engine.inputs import checks
+from ..._engine.inputs.checks import Array
 from ..._linalg.tensors import abs2, matrix_energy
 from . import constants
 

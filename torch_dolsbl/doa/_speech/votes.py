@@ -7,7 +7,6 @@ for the peak of its γ. With h the steering vector there, the vote of a patch Y 
     ((M s − 1) / (M − 1))²,    s = ‖hᴴ Y‖² / (‖h‖² ‖Y‖²),
 
 with the lesser s of before and after the diffuse field is whitened, and less at low frequencies.
-The choice of patches and the weight are ours.
 """
 
 import math

@@ -1,5 +1,5 @@
 // The prior on the amplitudes: row n is √g θₙ, and θ is a unit first-order autoregression.
-// It follows `_bayes/amplitudes.py`.
+// It follows `_bayes/ep/amplitudes.py`.
 #pragma once
 
 #include "bayes/lines.h"

@@ -1,4 +1,4 @@
-// The answer so far, and the stopping test. It follows `_bayes/answer.py`.
+// The answer so far, and the stopping test. It follows `_bayes/ep/answer.py`.
 #pragma once
 
 #include "bayes/tilted.h"

@@ -1,4 +1,4 @@
-// How far an iteration moves. It follows `_bayes/damping.py`.
+// How far an iteration moves. It follows `_bayes/ep/damping.py`.
 #pragma once
 
 #include "bayes/answer.h"

@@ -1,4 +1,4 @@
-// Whether EP's answer needs a second look. It follows `_bayes/diagnostics.py`.
+// Whether EP's answer needs a second look. It follows `_bayes/ep/diagnostics.py`.
 #pragma once
 
 #include "bayes/settings.h"

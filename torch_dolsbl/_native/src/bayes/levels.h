@@ -1,5 +1,5 @@
 // The prior on the variances: each row has one of a few levels, which form a Markov chain.
-// It follows `_bayes/levels.py`.
+// It follows `_bayes/ep/levels.py`.
 #pragma once
 
 #include "bayes/lines.h"

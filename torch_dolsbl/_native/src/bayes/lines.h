@@ -1,5 +1,5 @@
 // Chains of rows, cut into short segments that a pass walks side by side, one in each lane.
-// It follows `_bayes/lines.py`.
+// It follows `_bayes/ep/lines.py`.
 #pragma once
 
 #include "bayes/settings.h"

@@ -1,5 +1,5 @@
 // The noise: one level that most sensors share, and a higher one for each sensor that is bad.
-// It follows `_bayes/noise.py`.
+// It follows `_bayes/ep/noise.py`.
 #pragma once
 
 #include "bayes/snapshots.h"

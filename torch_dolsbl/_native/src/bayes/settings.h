@@ -8,8 +8,12 @@ namespace dolsbl {
 struct BayesSettings {
     Index grid_rows;       // 1 for a chain
     Index room_for_draws;  // numbers, for each problem that is sampled
-    Index nonnegative;     // for EP. The sampler has the means among its options
+    // `Options` of `_bayes/ep/options.py`, for EP. The sampler has each task's in `Call::options`.
+    Index nonnegative, bad_sensors;
+    double first_noise;
 };
+
+constexpr Status unmixed{3};  // `Failure` of `_bayes/advice.py`
 
 inline const BayesSettings& bayes_settings(const Call& call) {
     return *static_cast<const BayesSettings*>(call.settings);

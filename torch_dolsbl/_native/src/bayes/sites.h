@@ -1,5 +1,5 @@
 // The sites, a Gaussian in place of each row's prior, and the cavities that they leave.
-// It follows `_bayes/sites.py`. Rows of X are held conjugated.
+// It follows `_bayes/ep/sites.py`. Rows of X are held conjugated.
 #pragma once
 
 #include "bayes/lines.h"

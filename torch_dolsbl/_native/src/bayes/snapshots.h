@@ -1,5 +1,5 @@
 // Snapshots that are alike: Y's principal directions, and the weight of each in every energy.
-// It follows `_bayes/snapshots.py`.
+// It follows `_bayes/ep/snapshots.py`.
 #pragma once
 
 #include <numeric>
@@ -55,7 +55,7 @@ public:
         std::sort(filled_, filled_ + directions);
     }
 
-    // Takes `cols` of the caller's snapshots into `mean`: see `_bayes/amplitudes.py`.
+    // Takes `cols` of the caller's snapshots into `mean`: see `_bayes/ep/amplitudes.py`.
     NOINLINE void add_to_mean(Matrix<T, C> Y, Index cols) const {
         for (Index l = 0; l < directions; ++l) {
             T along = 0;

@@ -63,7 +63,7 @@ public:
         });
     }
 
-    // The whole posterior, on the pooled back end.
+    // The whole posterior, on the pooled posterior.
     void infer(Slot& s, Pooled<T, C>& work) const {
         if (!s.k) work.observe(View<T, C>::of(s.snapshots.Yt));
         work.infer(s.posterior, s.k ? s.sites.mean : Matrix<T, C>{}, s.noise.lam, s.sites.U);
@@ -99,9 +99,9 @@ public:
         clear(residual_, M);
         std::memcpy(out.detail(2, sizeof(s.diagnostics) / sizeof(T)), &s.diagnostics,
                     sizeof(s.diagnostics));
-        const bool calm =
+        const bool clean =
             out.close(s.noise.level, s.k, converged, broken ? Status::broken : Status::none);
-        return calm &&
+        return clean &&
                !(call_.tol > 0 && s.diagnostics.doubtful(call_, s.problem.weak_direction,
                                                          s.snapshots.mean_share() / H.mean_share));
     }

@@ -1,5 +1,5 @@
 // The state of expectation propagation, where it starts, and one iteration.
-// It follows `_bayes/step.py`.
+// It follows `_bayes/ep/step.py`.
 #pragma once
 
 #include "bayes/damping.h"
@@ -62,8 +62,8 @@ public:
     template <class Dictionary>
     NOINLINE void start(State<T, C>& s, const Dictionary& H) const {
         constexpr T eps = Limits<T>::epsilon();
-        const bool may_fail = call_.option<T>(s.task, 0) > 0;
-        const T asked = call_.option<T>(s.task, 1), lam = s.problem.lam;
+        const bool may_fail = bayes_settings(call_).bad_sensors;
+        const T asked = T(bayes_settings(call_).first_noise), lam = s.problem.lam;
         const T first = asked > 0 ? asked : s.snapshots.first_level(lam);
         s.noise.level = at_least(call_.noise_var.given() ? lam : first, eps * eps);
         s.snapshots.weigh(s.noise.level, 1, T(M));

@@ -1,5 +1,5 @@
 // The tilted distribution of each row: its cavity times its true prior.
-// It follows `_bayes/tilted.py`. A thread has one, as scratch.
+// It follows `_bayes/ep/tilted.py`. A thread has one, as scratch.
 #pragma once
 
 #include "bayes/amplitudes.h"

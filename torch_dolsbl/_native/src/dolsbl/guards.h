@@ -10,6 +10,8 @@
 
 namespace dolsbl {
 
+constexpr Status collapsed{3}, dense_support{4};  // `Failure` of the Python file
+
 // The factor that makes b₀ in iteration k of the ramp as if λ had started at its usual value.
 template <class T>
 T patience(T first_noise, Index k) {
@@ -39,7 +41,7 @@ template <class T>
 Status judged(const Call& call, const Posterior<T>& p, Index active, T* scratch) {
     const Index M = call.sensors(), N = call.N;
     if (M <= 1 || M >= N) return Status::none;
-    if (p.noise_share < T(LEAST_NOISE_SHARE) && !call.noise_var.given()) return Status::collapsed;
+    if (p.noise_share < T(LEAST_NOISE_SHARE) && !call.noise_var.given()) return collapsed;
     const double slack = N >= 2 * M ? DENSE_SLACK / double(call.L) / double(call.L) : 0;
     if (double(active) < double(M) * (1 - slack)) return Status::none;
 
@@ -49,7 +51,7 @@ Status judged(const Call& call, const Posterior<T>& p, Index active, T* scratch)
     T* strongest = scratch + (M + 1) / 2;
     std::nth_element(scratch, strongest, scratch + N, std::greater<T>());
     const bool spread = std::accumulate(scratch, strongest, T(0)) < T(1 - DENSE_TAIL) * total;
-    return spread ? Status::dense_support : Status::none;
+    return spread ? dense_support : Status::none;
 }
 
 }  // namespace dolsbl

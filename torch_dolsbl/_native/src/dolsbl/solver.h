@@ -67,7 +67,7 @@ public:
         p.noise_share = p.lam * work.inverse_trace() + T(call_.spare_rows);
     }
 
-    // The whole posterior, on the pooled back end.
+    // The whole posterior, on the pooled posterior.
     void infer(Slot& s, Pooled<T, C>& work) const {
         if (!s.k) work.observe(View<T, C>::of(s.problem.Y).transposed());
         work.infer(s.posterior);

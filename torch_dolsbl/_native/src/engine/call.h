@@ -34,10 +34,10 @@ struct Scalars {
     }
 };
 
-// `Status` of `_engine/estimate.py`.
-enum class Status : Index { none, collapsed, dense_support, unsolved, broken, unmixed = 8 };
+// `Status` of `_engine/outcome.py`. A method numbers its own from 3.
+enum class Status : Index { none, unsolved, broken };
 
-struct Spectrum;
+struct GivenSpectral;
 
 // How a call went, as bits.
 enum Flags : int {
@@ -53,7 +53,7 @@ struct Call {
     Index workers, shares_H, use_table;
 
     Matrices y, H;
-    const Spectrum* spectrum;  // for the pooled back end, which reads this and not H
+    const GivenSpectral* spectral;  // for the pooled posterior, which reads this and not H
     Scalars noise_var;
     Index each_column;  // whether each column of H goes to unit norm, or only their mean
     Index checks_rank;  // whether to give up on an H that may be singular

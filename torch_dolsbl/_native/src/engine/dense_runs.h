@@ -1,4 +1,4 @@
-// A worker's tasks on the dense back end.
+// A worker's tasks on the dense posterior.
 #pragma once
 
 #include "engine/problem.h"

@@ -45,7 +45,7 @@ private:
     }
 };
 
-// `Runs` joins a method to a back end.
+// `Runs` joins a method to a posterior.
 template <class Runs>
 class Worker {
     using Slot = typename Runs::Slot;

@@ -1,4 +1,4 @@
-// A worker's tasks on the pooled back end, one at a time. All share H, and L is at most M.
+// A worker's tasks on the pooled posterior, one at a time. All share H, and L is at most M.
 #pragma once
 
 #include "engine/problem.h"
@@ -23,11 +23,11 @@ public:
     static constexpr Index capacity = 1;
 
     PooledRuns(Arena& arena, const Call& call, const Shared&)
-        : method(arena, call), call_(call), work_(arena, *call.spectrum, call.L) {}
+        : method(arena, call), call_(call), work_(arena, *call.spectral, call.L) {}
 
     void prepare(bool) {
         work_.H.prepare();
-        const T* values = static_cast<const T*>(call_.spectrum->values);
+        const T* values = static_cast<const T*>(call_.spectral->values);
         const T mean = std::accumulate(values, values + call_.M, T(0)) / T(call_.M);
         weak_ = *std::min_element(values, values + call_.M) < T(WEAK_DIRECTION) * mean;
     }
@@ -50,7 +50,7 @@ public:
 
     void infer(Slot** slots, Index) { method.infer(**slots, work_); }
 
-    // Such a task ends as broken, and the exact back end takes it.
+    // Such a task ends as broken, and the exact posterior takes it.
     static bool gives_up(const Slot& s) { return !s.posterior.factored; }
 
     bool conclude(Slot& s, bool converged) { return method.conclude(s, converged, work_.H, work_); }

@@ -1,5 +1,5 @@
 // From the caller's units and sizes to the ones that the loop works in, and back.
-// It follows `_engine/problem.py` and `_engine/estimate.py`.
+// It follows `_engine/posing/problem.py` and `_engine/outcome.py`.
 #pragma once
 
 #include "engine/call.h"

@@ -46,7 +46,7 @@ struct CovarianceScratch {
           cross(arena.array<T>(padded<T>(M), padded<T>(M))) {}
 };
 
-// What a method's steps read of H, on any back end.
+// What a method's steps read of H, on any posterior.
 template <class T>
 struct DictionaryBase {
     T* scale;             // what each column was divided by

@@ -17,7 +17,7 @@ T noise_floor(const T* gamma, Index N, Index M) {
     return at_least(std::sqrt(sum(total)) * margin * eps, eps);
 }
 
-// That, on the back end that has these columns.
+// That, on the posterior that has these columns.
 template <class T>
 T least_noise(const DictionaryBase<T>& H, const T* gamma, Index N, Index M) {
     return noise_floor(gamma, N, M) * T(H.pooled ? POOLED_FLOOR : 1);

@@ -19,7 +19,7 @@ public:
     Matrix<T, C> Uh;  // room for Uᴴ
     Matrix<T, C> spare_row;
 
-    Pooled(Arena& arena, const Spectrum& given, Index snapshots)
+    Pooled(Arena& arena, const GivenSpectral& given, Index snapshots)
         : H(arena, given),
           M(H.M),
           N(H.N),

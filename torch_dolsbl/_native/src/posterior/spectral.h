@@ -14,7 +14,7 @@ struct GivenFactor {
     Index stride, overlaps_stride;
 };
 
-struct Spectrum {
+struct GivenSpectral {
     GivenFactor A, B;
     const void *values, *scale, *seen, *peaks;
     double mean_share;
@@ -59,7 +59,7 @@ public:
     T* values;       // turned
     Index seen = 0;  // columns that are not zero
 
-    SpectralDictionary(Arena& arena, const Spectrum& given)
+    SpectralDictionary(Arena& arena, const GivenSpectral& given)
         : DictionaryBase<T>(arena, round_up(given.A.N * given.B.N, lanes<T>) + 2 * lanes<T>),
           A(given.A),
           B(given.B),
@@ -137,7 +137,7 @@ public:
     }
 
 private:
-    const Spectrum& given_;
+    const GivenSpectral& given_;
     Matrix<T, C> half_;  // a vector to which one factor has been applied
     Matrix<T, false> along_, both_;
 };

@@ -168,12 +168,12 @@ private:
     // A row, with some of the columns that are most like its own.
     void redraw_partners(MarkovChain<C>& chain) {
         for (Index i = 0, count = Index(PARTNER_WINDOWS * double(N)); i <= count; ++i) {
-            Index pool[PARTNERS];
+            Index candidates[PARTNERS];
             window_.rows[0] = chain.random.below(N);
-            std::copy_n(columns_.partners(window_.rows[0]), columns_.partner_count, pool);
+            std::copy_n(columns_.partners(window_.rows[0]), columns_.partner_count, candidates);
             for (Index a = 1, left = columns_.partner_count; a < window_.size; ++a) {
-                Index& picked = pool[chain.random.below(left)];
-                window_.rows[a] = picked, picked = pool[--left];
+                Index& picked = candidates[chain.random.below(left)];
+                window_.rows[a] = picked, picked = candidates[--left];
             }
             redraw(chain);
         }

@@ -135,15 +135,15 @@ private:
     void keep(const MarkovChain<C>& chain) {
         const Index room = bayes_settings(call_).room_for_draws;
         if (stored_ + 3 + 2 * chain.K > room) return;
-        double* const pool = static_cast<double*>(call_.details[1]) + task_ * room;
-        double* out = pool + 1 + stored_;
+        double* const buffer = static_cast<double*>(call_.details[1]) + task_ * room;
+        double* out = buffer + 1 + stored_;
         *out++ = double(chain.K), *out++ = chain.lam;
         for (Index i = 0; i < chain.K; ++i) {
             const double scale = columns_.H.scale[chain.rows[i]];
             out[i] = double(chain.rows[i]),
             out[chain.K + i] = std::exp(chain.log_g[i]) / (scale * scale);
         }
-        pool[0] = double(stored_ += 2 + 2 * chain.K);
+        buffer[0] = double(stored_ += 2 + 2 * chain.K);
     }
 
     // A chain whose log posterior stays far below the best one's is caught in a mode of no weight.
@@ -221,7 +221,7 @@ private:
             out.detail(0, N)[n] = p_active;
         }
         out.mean(xh, ones_, 0, L);
-        out.close(lam, sweeps_, true, agreed ? Status::none : Status::unmixed);
+        out.close(lam, sweeps_, true, agreed ? Status::none : unmixed);
         task_ = -1, ++job_.finished;
     }
 };

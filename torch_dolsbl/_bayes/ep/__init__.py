@@ -1,0 +1,1 @@
+"""Expectation propagation: its state, and each part of an iteration."""

@@ -1,0 +1,160 @@
+"""Snapshots that are alike.
+
+The iteration runs on the principal directions of Y's snapshots, and weighs each in every energy: a
+direction that holds only noise counts for nothing, and a weak one as much as its errors allow.
+``power`` is each direction's power at one sensor, (B, C), the weakest first.
+
+Noise alone gives powers between λ(1 ± √(L/M))², by the Marchenko–Pastur law.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._engine.posing.problem import Problem
+from ..._linalg.jacobi import left_singular
+from ..._linalg.tensors import row_energy, thin_qr
+from ..._posterior.constants import USUAL_NOISE
+from ..._posterior.gaussian import Posterior
+from ..._posterior.model import Model
+from .. import constants as c
+
+
+class Snapshots(NamedTuple):
+    power: Tensor
+    spread: Tensor
+    most_noise: Tensor
+    """What ``spread`` and ``most_noise`` say of the powers: (B, 1)."""
+    weight: Tensor
+    """Of each direction, such that Y has unit energy: (B, C)."""
+    gain: Tensor
+    """The share of each direction that is signal, over the strongest direction's: (B, C)."""
+    numbers: Tensor
+    """The effective number of snapshots, twice if they are complex: (B, 1)."""
+    noise: Tensor
+    """The weighted energy of white noise of unit variance: (B, 1)."""
+    error: Tensor
+    """From the weighted variance of a row to the mean variance of its entries: (B, 1)."""
+
+
+def principal(Yh: Tensor, *, may_read: bool = True) -> Tensor:
+    """The orthonormal P, (B, L, C), for which PᴴYᴴ has orthogonal rows, the weakest first."""
+    if Yh.shape[-2] > Yh.shape[-1]:
+        Q, R = thin_qr(Yh, with_q=True)
+        return Q @ principal(R, may_read=may_read)
+    gram = Yh @ Yh.mH
+    values, P = left_singular(Yh.detach(), may_read=may_read)
+    # eigh's own gradient is infinite where two values meet. This term is zero, and has that
+    # gradient wherever the values differ by more than rounding.
+    gap = values.unsqueeze(-2) - values.unsqueeze(-1)
+    blur = 10 * torch.finfo(gap.dtype).eps * (values[:, -1:, None] + 1)
+    turn: Tensor = P.mH @ (gram - gram.detach()) @ P * (gap / (gap * gap + blur * blur))
+    return P + P @ turn
+
+
+def powers(Yh: Tensor, M: int) -> Tensor:
+    return row_energy(Yh) / M + torch.finfo(Yh.dtype).eps
+
+
+def filled(power: Tensor) -> Tensor:
+    """In ascending order, with the strongest in place of those that are empty but for rounding."""
+    empty = power < 10 * torch.finfo(power.dtype).eps * power[:, -1:]
+    return torch.where(empty, power[:, -1:], power).sort(-1).values
+
+
+def spread(power: Tensor, L: int) -> Tensor:
+    """How unequal the powers are, in units of what chance allows one independent row."""
+    shares = power / power.sum(-1, keepdim=True)
+    return ((shares * shares).sum(-1, keepdim=True) - 1 / L) / c.CHANCE_SPREAD
+
+
+def alike(spread: Tensor, per_source: Tensor | float, M: int) -> Tensor:
+    """From 0 to 1, as the powers spread less or more than 1/``per_source`` rows make them."""
+    odds = (spread / (per_source + 1 / M)) ** 4
+    return odds / (1 + odds)
+
+
+def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) -> Tensor:
+    """Where λ starts, (B, 1): below ``usual``, for it rises more surely than it falls.
+
+    As M nears N it does not, for the rows can then pass for noise. Alike snapshots start it near
+    their weak directions, lest those be taken for signal.
+    """
+    (M, N), C = shape, power.shape[-1]
+    weak = filled(power)[:, C // 4 if C > 4 else 0, None] * (min(1, C / c.BULK) * C / L)
+    low, bound = (
+        usual * usual.clamp_min(max(USUAL_NOISE, min(1, M / N) ** 4)),
+        torch.minimum(usual, weak),
+    )
+    return torch.lerp(low.log(), bound.log(), alike(spread(power, L), 1 / M, M)).exp()
+
+
+def most_noise(power: Tensor, M: int, L: int) -> Tensor:
+    """The highest λ that the weakest direction allows, by the Marchenko–Pastur law: (B, 1)."""
+    return filled(power)[:, :1] * (c.EDGE_HEADROOM / max((1 - (L / M) ** 0.5) ** 2, 1e-3))
+
+
+def weigh(
+    old: Snapshots, lam: Tensor, unresolved: Tensor, sources: Tensor, model: Model
+) -> Snapshots:
+    """For noise ``lam``, with the share ``unresolved`` of the signal acting as more noise."""
+    M, L, parts = model.shape[0], model.snapshots, 2 if model.Yh.is_complex() else 1
+    power, belief = old.power, alike(old.spread, sources.reciprocal(), M)
+    edge, even = lam * (1 + (L / M) ** 0.5) ** 2, (1 - belief) / L
+    signal = torch.addcmul((power - edge).clamp_min(0), edge, power / power[:, -1:], value=1e-6)
+    gain = signal / signal.add(edge, alpha=c.FAINT)
+    gain = gain / gain[:, -1:]
+    errors = torch.addcmul(edge, unresolved, signal)
+    weight = gain * (errors[:, :1] / errors)
+    weight = torch.addcdiv(even, belief * weight, (weight * power).sum(-1, keepdim=True))
+    narrow = (gain * gain).sum(-1, keepdim=True) / gain.sum(-1, keepdim=True) ** 2
+    gain = torch.addcmul(even * L, belief, gain)
+
+    sums = torch.stack([gain * errors / L, weight * errors, weight]).sum(-1, keepdim=True)
+    if missing := L - power.shape[-1]:  # the directions in which Y is zero
+        sums = sums + even * missing * torch.stack([edge, edge, torch.ones_like(edge)])
+    numbers = parts / torch.addcmul(even, belief, narrow)
+    return Snapshots(*old[:3], weight, gain, numbers, sums[2], sums[0] / sums[1])
+
+
+def start(problem: Problem) -> tuple[Snapshots, Tensor]:
+    """With the level at which the noise starts."""
+    model, M = problem.model, problem.model.shape[0]
+    power = powers(model.Yh, M)
+    level = first_level(problem.lam, power, model.shape, model.snapshots)
+    if problem.options.first_noise > 0:
+        level = torch.full_like(level, problem.options.first_noise)
+    level = problem.noise(level)
+    level = level.clamp_min(torch.finfo(level.dtype).eps ** 2)
+    one = torch.ones_like(level)
+    L, parts = model.snapshots, 2 if model.Yh.is_complex() else 1
+    single = Snapshots(
+        power, spread(power, L), most_noise(power, M, L), one, one, parts * one, one, one
+    )
+    return single if L == 1 else weigh(single, level, one, M * one, model), level
+
+
+def _fitted(found: Posterior) -> Tensor:
+    """The share of the M dimensions that the rows take: (B, 1)."""
+    left = found.noise_share.sum(-1, keepdim=True) / found.Vt.shape[-1]
+    return (1 - left).clamp_min(c.LEAST_FITTED)
+
+
+def learn(
+    model: Model,
+    old: Snapshots,
+    level: Tensor,
+    found: Posterior,
+    gamma: Tensor,
+    v: Tensor,
+    coherent: Tensor,
+) -> Snapshots:
+    """The weights for the new noise ``level`` and the new sites' ``gamma``."""
+    if model.snapshots == 1:
+        return old
+    M, v, fitted = model.shape[0], v.squeeze(1), _fitted(found)
+    unresolved = (gamma * (v / (v + gamma)) ** 2).sum(-1, keepdim=True) / M
+    # Nearly parallel columns spread the snapshots' powers as fewer rows would.
+    sources = M * torch.where(coherent, fitted / 2, fitted)
+    return weigh(old, level, unresolved, sources, model)

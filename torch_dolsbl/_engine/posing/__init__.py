@@ -1,0 +1,1 @@
+"""From a batch to the scaled problems that the loop runs."""

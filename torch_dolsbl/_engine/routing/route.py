@@ -1,0 +1,74 @@
+"""The route of a batch: which posteriors are tried, in what order, where, and why."""
+
+import math
+from typing import Literal, NamedTuple
+
+from .. import records
+from ..inputs.batch import Batch
+from ..posing import pooled
+from ..runtime import memo
+from ..runtime.gradients import captured, differentiated, transformed
+from . import native
+from .costs import Sizes
+from .native import Kernel
+from .plan import Plan
+
+
+class Attempt(NamedTuple):
+    """One way to solve, which may leave some or all of the problems to the next."""
+
+    way: Literal["pooled", "direct", "in chunks"]
+    """The last two use the exact posterior. "direct" leaves even the scaling to the kernel."""
+    why: str
+    """Why this posterior. It is empty if the attempt before gives the reason."""
+    kernel: Kernel | None
+    why_torch: str
+    """What keeps the kernel from it, if there is none."""
+    sizes: Sizes | None = None
+    """For the pooled posterior."""
+
+
+def decide(batch: Batch, plan: Plan) -> list[Attempt]:
+    """The attempts in order, from the sizes, the device and the kind of H. The last takes all."""
+
+    def place(sizes: Sizes | None) -> tuple[Kernel | None, str]:
+        if plan.backend == "torch":
+            return None, 'backend="torch"'
+        if plan.program is None:
+            return None, f"the kernel does not have the steps of this {type(plan.module).__name__}"
+        options = records.tensors(plan.options)
+        found = native.library_for(batch, plan.program, options, sizes, plan.backend == "native")
+        if isinstance(found, str):
+            return None, found
+        return Kernel(found, plan.program, plan.needs, plan.trials), ""
+
+    route, (M, N), sizes = [], batch.H.shape[-2:], _sizes_to_pool(batch)
+    if isinstance(sizes, Sizes):
+        why = "H is large" if sizes.formed else "H is a Kronecker product"
+        route.append(Attempt("pooled", why, *place(sizes), sizes))
+    why, (kernel, why_torch) = sizes if isinstance(sizes, str) else "", place(None)
+    if kernel is not None and M <= N:
+        route.append(Attempt("direct", why, kernel, ""))
+    return [*route, Attempt("in chunks", why, kernel, why_torch)]
+
+
+def _sizes_to_pool(batch: Batch) -> Sizes | str:
+    """The batch's sizes if the pooled posterior can serve it and pays, or else the reason."""
+    factors, formed, (M, N) = pooled.factors(batch), batch.operator is None, batch.H.shape[-2:]
+    if factors is None:
+        return "H is an operator"
+    if batch.matrix_for:
+        return f"{batch.matrix_for} needs it"
+    if captured() or transformed():
+        return "pooling cannot be compiled or transformed"
+    # The gradient of the eigenvectors needs double precision, and has no forward mode.
+    if differentiated(factors) and (formed or not pooled.learns(factors)):
+        return "H needs a gradient"
+    if formed and M > N:
+        return "H is tall"
+    if formed and not batch.may_read:
+        return "pooling reads values"
+    A, B = [(1, 1), *((a.shape[-2], a.shape[-1]) for a in factors)][-2:]
+    sizes = Sizes(A, B, batch.y.shape[-1], formed)
+    problems = 1 if not batch.shares_H else math.inf if memo.in_use() else batch.size
+    return sizes if sizes.pays(problems) else "pooling does not pay at these sizes"

@@ -1,0 +1,1 @@
+"""What the columns and axes of a table mean."""

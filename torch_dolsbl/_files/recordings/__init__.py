@@ -1,0 +1,1 @@
+"""Sampled sound and radio signals."""
