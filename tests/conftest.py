@@ -1,7 +1,9 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
+import second_device
 import torch
 
 from torch_dolsbl._engine import solver
@@ -41,40 +43,64 @@ _ON_BOTH_BACK_ENDS = {
     "test_kronecker",
 }
 _WITHOUT_A_KERNEL = {"SBL", "PCSBL", "EM", "adaptive", "paper", "unrolled"}
+# The second device pays in Python for each operation, so it gets only some of the shared tests.
+_ON_THE_SECOND_DEVICE = {
+    "test_solvers": (),
+    "test_errors": (),
+    "test_pooled": pytest.mark.slow,
+    "test_kronecker": pytest.mark.slow,
+}
+_NOT_ON_THE_SECOND_DEVICE = re.compile(
+    r"-(SBL|PCSBL|EM|adaptive|paper|auto)\b|on_the_host|import_is_light|near_twin|holds_the_factors"
+)
 
 
 @pytest.fixture(autouse=True)
 def _back_end(request, monkeypatch):
     if getattr(request, "param", None) == "torch":
         monkeypatch.setattr(library, "load", lambda: library.Missing("hidden by the test", False))
-    if getattr(request, "param", None) == "cuda":
-        # The tests' tensors stay where they are, and every solver does its work on the card.
+    if getattr(request, "param", None) in ("cuda", "second"):
+        # The tests' tensors stay where they are, and every solver does its work on the device.
+        there = CUDA if request.param == "cuda" else request.getfixturevalue("second")
         monkeypatch.setattr(
-            devices, "detour", lambda device: (CUDA, "") if device.type == "cpu" else None
+            devices, "detour", lambda device: (there, "") if device.type == "cpu" else None
         )
         monkeypatch.setattr(solver, "warn", lambda *_: None)
 
 
 def pytest_generate_tests(metafunc):
-    """The shared tests of the solvers run with the native kernel, without it, and on any CUDA."""
+    """The solvers' shared tests run with the native kernel, without it, and on other devices."""
     built = isinstance(library.load(), library.Library)
     ends = [*["native"] * built, "torch", *["cuda"] * torch.cuda.is_available()]
+    if (marks := _ON_THE_SECOND_DEVICE.get(metafunc.module.__name__)) is not None:
+        ends.append(pytest.param("second", marks=marks))
     if len(ends) > 1 and metafunc.module.__name__ in _ON_BOTH_BACK_ENDS:
         metafunc.parametrize("_back_end", ends, indirect=True)
 
 
 def pytest_collection_modifyitems(items):
-    def repeats(item):
+    def left_out(item):
         given = item.callspec.params if hasattr(item, "callspec") else {}
+        if given.get("_back_end") in ("cuda", "second") and given.get("message") == "one device":
+            return True  # The detour moves y and H to one device before they are checked.
+        if given.get("_back_end") == "second":
+            return bool(_NOT_ON_THE_SECOND_DEVICE.search(item.name))
         without = str(given.get("name")) in _WITHOUT_A_KERNEL or "on_the_host" in item.name
         return given.get("_back_end") == "native" and without
 
-    items[:] = [item for item in items if not repeats(item)]
+    items[:] = [item for item in items if not left_out(item)]
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture
+def second():
+    """A device that computes on the CPU and refuses what CUDA refuses."""
+    with second_device.running() as device:
+        yield device
 
 
 @pytest.fixture
