@@ -181,11 +181,7 @@ def test_the_saved_spectrum_of_a_recording_keeps_its_timeline(release):
     "name", [f"{r}/spectrum" for r in RELEASES] + [f"{r}/recording" for r in RELEASES[1:]]
 )
 def test_a_saved_spectrum_opens_without_running_code(name):
-    classes = [doa.Spectrum, doa.Source]
-    if name == "0.3.0/recording":
-        # The timeline's class has no public name, and only its name in 0.2.0 is allowed by default.
-        classes.append(type(unpickled("0.3.0", "recording").timeline))
-    safely, whole = opened_both_ways(*name.split("/"), classes)
+    safely, whole = opened_both_ways(*name.split("/"), [doa.Spectrum, doa.Source])
     assert (safely.sources, safely.planar) == (whole.sources, whole.planar)
 
 

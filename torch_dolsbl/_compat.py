@@ -70,3 +70,5 @@ def allow_old_names() -> None:
             found = getattr(sys.modules.get(_PREFIX + home), name, None)
             if isinstance(found, type):
                 add_safe_globals([(found, f"{_PREFIX}{old}.{name}")])
+                if name == "Timeline":  # part of a Spectrum, but private, so no user can allow it
+                    add_safe_globals([found])

@@ -47,6 +47,8 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
+KNOWN = "mask", "noise_cov", "covariates"
+"""The solvers' arguments that ``dolsbl solve`` reads from files, besides y and H."""
 AddCommand: TypeAlias = Callable[..., Parser]
 
 

@@ -3,9 +3,8 @@
 import math
 from argparse import Namespace
 
-from .options import AddCommand, add_columns, add_shared, file_ending, guard, numbers
+from .options import KNOWN, AddCommand, add_columns, add_shared, file_ending, guard, numbers
 
-KNOWN = "mask", "noise_cov", "covariates"
 _DOLSBL_ONLY = "tau", "a0", "pool"
 _BAYES_ONLY = "method", "constraint", "explain"
 _NOT_FOR_NETWORK = "solver", "a0", "grid", "max_iter", "tol", "pool", *_BAYES_ONLY

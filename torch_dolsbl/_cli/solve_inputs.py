@@ -11,8 +11,7 @@ import numpy as np
 
 from .._files import Loaded, load
 from .._files.layout.polar import advice, polar_form
-from .options import columns
-from .solve import KNOWN
+from .options import KNOWN, columns
 
 _DICTIONARY = re.compile(r"h|a|d|phi|dict|dictionary|sensing|steering|basis|operator")
 _MEASUREMENTS = re.compile(r"y|meas|measured|measurements?|snapshots?|obs|observations?")

@@ -173,7 +173,7 @@ class DoLSBL(Solver[State]):
         a0 = self._defaults[1] if self.a0 is None else self.a0
         if isinstance(tau, float) and isinstance(a0, float):
             like = batch.y.real
-            return Options(like.new_full((batch.size,), tau), like.new_full((batch.size,), a0))
+            return Options(*(like.new_full((), a).expand(batch.size) for a in (tau, a0)))
         options = Options(
             batch.scalars("tau", tau, batch.problems).reshape(-1),
             batch.scalars("a0", a0, batch.problems).reshape(-1),

@@ -169,7 +169,6 @@ class Solver(nn.Module, Iteration[S]):
             self,
             self.backend,
             self._needs,
-            self.tol,
             options,
             self._program(options),
             self._finish,

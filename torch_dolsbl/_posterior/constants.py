@@ -118,8 +118,6 @@ TIED = 1e-3
 TOO_NEAR = 0.5
 """The |hₙᴴhₘ|² from which an active row sends its problem to the dense posterior. A grid that is
 twice too fine has 0.41, and a Ricker wavelet 0.65."""
-POOLED_PATIENCE = 50
-"""So does a problem that has had so many iterations and has not converged."""
 LEAST_POOLED = 128
 """With fewer rows or columns the idle rows' q differ too much, and an exact iteration is cheap."""
 

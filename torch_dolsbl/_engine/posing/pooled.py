@@ -69,7 +69,7 @@ def crowded(outcome: Outcome, room: int) -> dict[str, Tensor]:
     return {"too many rows are active to pool": outcome.result.support.sum(-1) >= room}
 
 
-def faults(outcome: Outcome, prepared: Pooling, sizes: Sizes, tol: float) -> dict[str, Tensor]:
+def faults(outcome: Outcome, prepared: Pooling, sizes: Sizes) -> dict[str, Tensor]:
     """The reasons to solve again on the exact posterior, each with a mask of the problems.
 
     The posterior for operators is an approximation too, so it takes over only after a failure.
@@ -79,9 +79,6 @@ def faults(outcome: Outcome, prepared: Pooling, sizes: Sizes, tol: float) -> dic
         return {"pooling failed": (status == Status.UNSOLVED) | (status == Status.BROKEN)}
     return {
         "pooling failed": status != Status.NONE,
-        "pooling did not settle": ~result.converged
-        & (result.n_iter >= c.POOLED_PATIENCE)
-        & (tol > 0),
         # An idle row whose column is much like an active one would be too sure of itself.
         "an active column is too like another to pool": ~(
             prepared.H.nearest(result.support) <= c.TOO_NEAR

@@ -51,7 +51,7 @@ def _pooled(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) -> 
             else:
                 outcome, fine = kernel.solve_pooled(chunk, H.H, H.room, options)
             clean, own = clean and fine, plan.pooling_faults(batch, outcome, H.room)
-            return span, outcome, own | pooled.faults(outcome, H, sizes, plan.tol)
+            return span, outcome, own | pooled.faults(outcome, H, sizes)
 
     gathered, reasons = Gathered(batch), {}
     left = torch.ones(batch.size, dtype=torch.bool, device=batch.y.device)

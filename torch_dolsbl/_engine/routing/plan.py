@@ -26,7 +26,6 @@ class Plan(NamedTuple):
     """The solver, for its name and for its weights, which may need a gradient."""
     backend: str
     needs: Needs
-    tol: float
     options: Any
     """The method's record. Its tensors have an entry for each problem."""
     program: Program | None

@@ -13,7 +13,7 @@ import torch_dolsbl
 from torch_dolsbl import DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._unrolled.prior import as_product
 
-FIRST_VERSION = Path(__file__).parent / "data" / "weights_v1.npz"
+FIRST_VERSION = Path(__file__).parents[1] / "data" / "weights_v1.npz"
 
 
 def perturbed(layers=3, **options):

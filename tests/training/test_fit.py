@@ -11,9 +11,9 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.tuner import Tuner
 from test_training import two_processes
-from test_unrolled_bayes import Shrink
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.unrolled.test_unrolled_bayes import Shrink
 from torch_dolsbl import BayesDoLSBL, Kronecker, Operator, UnrolledBayes, UnrolledDoLSBL
 from torch_dolsbl._cli import main
 from torch_dolsbl._engine.inputs import operators

@@ -307,8 +307,11 @@ def test_a_large_sparse_file_stays_sparse(dolsbl, flags):
 def test_solve_says_that_it_sampled_and_lists_the_sets(dolsbl, twins, name, sampled, heading):
     status, out, err = dolsbl(twins(name), "--explain", "e.npz")
     assert (status, err) == (0, "")
-    assert out.splitlines()[6:] == [
-        f"sampled         {sampled}",
+    lines = out.splitlines()
+    assert lines[6] == f"sampled         {sampled}"
+    assert lines[7].startswith("route           dense posterior (")
+    assert lines[-5].endswith(" sampled (columns are nearly parallel)")
+    assert lines[-4:] == [
         f"credible sets   {heading} rows of X, counted from 0",
         "  each of       3-5",
         "  one of        {20-21, 34}, {25, 40}",

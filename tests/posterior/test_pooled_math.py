@@ -5,8 +5,8 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from test_kronecker import waves
-from test_native import DTYPES, assert_same, laid_out, on_each_instruction_set  # noqa: F401
 
+from tests.native.test_native import DTYPES, assert_same, laid_out, on_each_instruction_set  # noqa: F401
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker
 from torch_dolsbl._bayes.ep import diagnostics
 from torch_dolsbl._linalg.tensors import abs2, overlap
