@@ -17,6 +17,7 @@ _TABLE_BYTES = 64 << 20
 _TABLE_PAYS_FROM = 4
 _WORK_FOR_A_THREAD = 4e6
 """Multiplications that repay starting a thread: a few tenths of a millisecond."""
+_CPU = torch.device("cpu")
 _NOT_GIVEN = abi.Scalars(None, 0, math.nan)
 
 
@@ -164,7 +165,7 @@ def _job(
 
 def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     try:
-        return torch.empty(shape, dtype=dtype, device="cpu")
+        return torch.empty(size=shape, dtype=dtype, device=_CPU)
     except RuntimeError:
         size = math.prod(shape) * dtype.itemsize / 1e9
         raise MemoryError(f"could not allocate {size:.3g} GB for the result") from None

@@ -68,7 +68,8 @@ class Batch:
         self.vector = y.ndim == 1
 
         dtype = checks.common_dtype(y.dtype, H.dtype)
-        self.y, self.H = (y.unsqueeze(-1) if self.vector else y).to(dtype), H.to(dtype)
+        y = y.unsqueeze(-1) if self.vector else y
+        self.y, self.H = (y, H) if y.dtype == H.dtype == dtype else (y.to(dtype), H.to(dtype))
         self.mask = None if mask is None and measured is None else self._mask(mask, measured)
         self.noise_var = None
         if noise_var is not None:

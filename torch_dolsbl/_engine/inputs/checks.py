@@ -194,16 +194,21 @@ def at_least(name: str, value: Tensor, least: float) -> None:
         raise ValueError(f"{name} must be at least {least:g}, but holds {value.min().item():g}")
 
 
+def _both(y: Tensor, H: Tensor) -> str:
+    return f"y has shape {tuple(y.shape)} and H has shape {tuple(H.shape)}"
+
+
 def shapes(y: Tensor, H: Tensor) -> torch.Size:
     """Check that y and H make a batch of problems, and return the batch's shape."""
-    got = f"y has shape {tuple(y.shape)} and H has shape {tuple(H.shape)}"
     if H.ndim < 2:
         raise ValueError(f"H must have shape (M, N) or (..., M, N), got {tuple(H.shape)}")
     if y.ndim < 1:
         raise ValueError("y must have shape (M,) or (..., M, L), got a scalar")
     for name, value in ("y", y), ("H", H):
         if value.numel() == 0:
-            raise ValueError(f"{name} is empty: every axis needs at least one entry, but {got}")
+            raise ValueError(
+                f"{name} is empty: every axis needs at least one entry, but {_both(y, H)}"
+            )
     M = H.shape[-2]
     if y.shape[0 if y.ndim == 1 else -2] != M:
         hint = ""
@@ -212,10 +217,14 @@ def shapes(y: Tensor, H: Tensor) -> torch.Size:
                 ". If y is a batch of vectors (B, M), add an axis: y[..., None]."
                 " If its rows are snapshots, transpose it"
             )
-        raise ValueError(f"y must have shape (M,) or (..., M, L) with H's M = {M}, but {got}{hint}")
+        raise ValueError(
+            f"y must have shape (M,) or (..., M, L) with H's M = {M}, but {_both(y, H)}{hint}"
+        )
     if H.ndim == 2 or y.ndim <= 2:
         return y.shape[:-2] if H.ndim == 2 else H.shape[:-2]
     try:
         return torch.broadcast_tensors(y[..., 0, 0], H[..., 0, 0])[0].shape
     except RuntimeError:
-        raise ValueError(f"the batch dimensions of y and H must broadcast, but {got}") from None
+        raise ValueError(
+            f"the batch dimensions of y and H must broadcast, but {_both(y, H)}"
+        ) from None

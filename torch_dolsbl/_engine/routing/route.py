@@ -61,14 +61,15 @@ def _sizes_to_pool(batch: Batch) -> Sizes | str:
         return f"{batch.matrix_for} needs it"
     if captured() or transformed():
         return "pooling cannot be compiled or transformed"
-    # The gradient of the eigenvectors needs double precision, and has no forward mode.
-    if differentiated(factors) and (formed or not pooled.learns(factors)):
-        return "H needs a gradient"
     if formed and M > N:
         return "H is tall"
     if formed and not batch.may_read:
         return "pooling reads values"
-    A, B = [(1, 1), *((a.shape[-2], a.shape[-1]) for a in factors)][-2:]
+    A, B = ((1, 1), (M, N)) if formed else ((len(a), a.shape[1]) for a in factors)
     sizes = Sizes(A, B, batch.y.shape[-1], formed)
-    problems = 1 if not batch.shares_H else math.inf if memo.in_use() else batch.size
-    return sizes if sizes.pays(problems) else "pooling does not pay at these sizes"
+    if not sizes.pays(1 if not batch.shares_H else math.inf if memo.in_use() else batch.size):
+        return "pooling does not pay at these sizes"
+    # The gradient of the eigenvectors needs double precision, and has no forward mode.
+    if differentiated(factors) and (formed or not pooled.learns(factors)):
+        return "H needs a gradient"
+    return sizes
