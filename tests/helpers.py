@@ -1,6 +1,7 @@
 """Problems, solvers and dense NumPy formulas that the tests share."""
 
 import numpy as np
+import pytest
 import torch
 
 from benchmarks.references import covariance, energy
@@ -44,3 +45,7 @@ def smooth_gradient(Y, H, w, a0, b0):
 
 def log_variances(result):
     return np.log(np.append(result.gamma.numpy(), float(result.noise_var)))
+
+
+wide_error_bars = pytest.mark.filterwarnings("ignore:.*error bars that are larger than x")
+"""For tests on problems that y hardly determines."""

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from helpers import median, relative_error
+from helpers import median, relative_error, wide_error_bars
 
 from benchmarks.outside_data import NOISELESS_DEMOS, PEER_DEMOS, peer_demo, recording
 from benchmarks.stated import Recipe, draw, gaussian, stated
@@ -20,6 +20,7 @@ def error(trials, solver=solve):
     return median(nse_db(solver(trials.y, trials.H).x, trials.x))
 
 
+@wide_error_bars
 def test_the_answer_is_near_the_exact_posterior():
     """All 2¹⁴ supports under the true prior, which the solver is not told."""
     rng, (M, N, L), lam, count = np.random.default_rng(0), (10, 14, 2), 0.02, 64
@@ -75,6 +76,7 @@ def test_p_active_is_calibrated():
         assert abs(trials.gamma[rows].mean() - found.p_active[rows].mean()) < 0.12
 
 
+@wide_error_bars
 def test_many_snapshots_in_heavy_noise_beat_answering_zero():
     assert error(block_sparse(8, 44, size=(40, 300, 200), snr_db=-10)) < -0.1
 
@@ -84,6 +86,7 @@ def test_single_precision_is_as_good_as_double():
     assert error(single) == pytest.approx(error(double), abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:1 of 8 problems have an x that is not sparse")
 def test_alike_snapshots_without_noise_are_exact_beyond_the_reach_of_one():
     recipe = Recipe(gaussian(25, real=True, N=125), 4, 120, (1,) * 14, along_snapshots=0.99)
     trials = draw(recipe, 8, 46)[0]
@@ -92,6 +95,7 @@ def test_alike_snapshots_without_noise_are_exact_beyond_the_reach_of_one():
     assert relative_error(solve(trials.y[5], trials.H).x, together[5]) < 1e-5
 
 
+@wide_error_bars
 def test_a_grid_beats_the_chain_on_upright_bars():
     active = torch.zeros(12, 20, 18)
     active[:, 2:17, 4] = active[:, 6:19, 11] = 1
@@ -106,6 +110,7 @@ def test_a_grid_beats_the_chain_on_upright_bars():
 
 
 @pytest.mark.parametrize("name", PEER_DEMOS)
+@wide_error_bars
 def test_against_other_packages_on_their_demos(name, data_dir):
     trials, estimates = peer_demo(name, data_dir)
     if name in NOISELESS_DEMOS:

@@ -7,6 +7,7 @@ from benchmarks import kinds, sweep
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning
 
 pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*error bars that are larger than x"),
     pytest.mark.parametrize("backend", ["auto", "torch"]),
     pytest.mark.parametrize("seed", range(3)),
 ]
@@ -24,7 +25,7 @@ def square_systems(seed, trials, N, snr_db):
 
 
 def with_uneven_rows(rng, signal, trials, snr_db):
-    """y, H and x, large enough for the pooled back end. The sensors' gains span 40 dB."""
+    """y, H and x, large enough for the pooled posterior. The sensors' gains span 40 dB."""
     H = kinds.DICTIONARIES["uneven-rows"](rng, (136, 400))
     x = np.stack([signal(rng, (400, 1), True) for _ in range(trials)])
     return measured(rng, H, x, snr_db), H, x
@@ -46,17 +47,16 @@ def test_a_signal_that_is_taken_for_noise_is_reported(seed, backend):
 
 
 @pytest.mark.filterwarnings("ignore::torch_dolsbl.ConvergenceWarning")
-def test_a_fit_to_all_of_a_noisy_y_seldom_claims_to_be_exact(seed, backend):
-    """About 3% of these claim no error. Without a second run from high noise, 14% do."""
-    y, H, x = square_systems(seed, 128, 40, snr_db=60)
+def test_a_fit_to_all_of_a_noisy_y_never_claims_in_silence_to_be_exact(seed, backend):
+    y, H, x = square_systems(seed, 32, 40, snr_db=60)
     result = BayesDoLSBL(method="ep", backend=backend)(y, H)
     exact = result.x_var.sum(-1).numpy() < 1e-10 * (x**2).sum((1, 2))
-    assert (exact & result.converged.numpy()).sum() <= 10
+    assert (exact & result.converged.numpy()).sum() == 0
 
 
 @pytest.mark.usefixtures("pooled_at_any_size")
 def test_bad_sensors_among_uneven_ones_do_not_spoil_a_large_problem(seed, backend):
-    """The pooled back end alone loses most of these."""
+    """The pooled posterior alone loses most of these."""
     rng = np.random.default_rng(seed)
     y, H, x = with_uneven_rows(rng, kinds.Blocks(8, 5), 12, snr_db=60)
     for each in y:

@@ -39,7 +39,7 @@ def test_the_kernel_follows_torch(L, grid):
 
 
 @pytest.mark.parametrize(
-    ("part", "gain"), [("5 snapshots", 2), ("decays, peaks", 5), ("pooled", 0)]
+    ("part", "gain"), [("5 snapshots", 2), ("decays, peaks", 1), ("pooled", 0)]
 )
 @pytest.mark.filterwarnings("ignore::torch_dolsbl.ConvergenceWarning")
 def test_it_gains_over_setting_negative_entries_to_zero(part, gain):

@@ -7,7 +7,7 @@ import threading
 import numpy as np
 import pytest
 import torch
-from helpers import median, relative_error, small
+from helpers import median, relative_error, small, wide_error_bars
 from scipy.special import betaln, softmax
 
 from benchmarks import fields, kinds, sweep
@@ -212,6 +212,8 @@ def test_the_batch_and_the_threads_change_nothing_and_no_random_state_is_used(mo
     assert all(map(torch.equal, auto(y, H[0]), together))
 
 
+@wide_error_bars
+@pytest.mark.filterwarnings("ignore:.*show a noise variance")
 def test_chains_that_do_not_agree_are_reported():
     """Countless supports fit 16 measurements of 12 rows, and no move leads from one to another."""
     rng = np.random.default_rng(0)

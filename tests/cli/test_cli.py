@@ -2,15 +2,17 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pytest
 import torch
-from helpers import relative_error, small
+from helpers import relative_error, small, wide_error_bars
 from scipy import sparse
 from scipy.io import loadmat, savemat, wavfile
 
 from benchmarks.fields import RADAR_ANGLES, radar_snapshot, strongest_peaks
+from benchmarks.inexact import Case
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Result, UnrolledDoLSBL
 from torch_dolsbl._bayes import credible
 from torch_dolsbl._cli import main, solve_sets
@@ -283,6 +285,16 @@ def test_what_is_known_has_flags(dolsbl, problem):
     assert "noise_cov must have shape" in dolsbl("solve y.npy H.npy -o r.npz --noise-cov H.npy")[2]
 
 
+@pytest.mark.parametrize("size", [0, 0.05])
+def test_solve_mentions_a_large_error_in_H(dolsbl, size):
+    y, H, _ = Case("Gaussian", "entries", size, 1, 20).draw(1)
+    np.save("y", y[0])
+    np.save("H", H[0])
+    status, out, _ = dolsbl("solve y.npy H.npy -o r.npz")
+    assert status == 0
+    assert bool(re.search(r"error in H +about [4-6]%", out)) == ("error in H" in out) == (size > 0)
+
+
 @pytest.mark.parametrize("flags", ["--max-iter 6", "--max-iter 10 --solver dolsbl"])
 def test_a_large_sparse_file_stays_sparse(dolsbl, flags):
     rng, (M, N) = np.random.default_rng(0), (768, 3072)
@@ -310,7 +322,7 @@ def test_solve_says_that_it_sampled_and_lists_the_sets(dolsbl, twins, name, samp
     lines = out.splitlines()
     assert lines[6] == f"sampled         {sampled}"
     assert lines[7].startswith("route           dense posterior (")
-    assert lines[-5].endswith(" sampled (columns are nearly parallel)")
+    assert any(line.endswith(" sampled (columns are nearly parallel)") for line in lines[8:-4])
     assert lines[-4:] == [
         f"credible sets   {heading} rows of X, counted from 0",
         "  each of       3-5",
@@ -332,6 +344,7 @@ def test_only_the_first_problems_sets_are_computed(dolsbl, twins, monkeypatch):
 
 
 @pytest.mark.parametrize(("name", "rough"), [("y", True), ("first", True), ("later", False)])
+@wide_error_bars
 def test_the_sets_of_ep_are_called_rough_where_columns_are_parallel(dolsbl, twins, name, rough):
     status, out, err = dolsbl(twins(name), "--method", "ep")
     assert (status, err) == (0, "")
@@ -425,6 +438,7 @@ def test_running_out_of_memory_gives_one_line(dolsbl, monkeypatch, allocate):
 
 @pytest.mark.parametrize("sensors", [86, 20])
 @pytest.mark.parametrize("solver", ["bayes", "dolsbl"])
+@wide_error_bars
 def test_solve_finds_the_radar_reflectors(dolsbl, solver, sensors, data_dir):
     y = loadmat(data_dir / "arrays" / "radar_two_reflectors.mat")["bv_final"][:, :sensors]
     angles = np.arange(-60, 60, 0.25)
@@ -438,6 +452,7 @@ def test_solve_finds_the_radar_reflectors(dolsbl, solver, sensors, data_dir):
 
 @needs_kernel
 @pytest.mark.parametrize("elements", [range(20), range(40), range(86), range(30, 70)], ids=str)
+@wide_error_bars
 def test_the_reflectors_are_the_strongest_peaks_on_a_fine_grid(dolsbl, elements, data_dir):
     y, H = radar_snapshot(elements, data_dir)
     np.savez("radar.npz", y=y, H=H)

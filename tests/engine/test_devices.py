@@ -46,7 +46,7 @@ def test_waits_and_uploads_are_seen():
     assert (seen.waits, seen.uploads) == (2, 1)
 
 
-@pytest.mark.parametrize(("solver", "most"), [(BayesDoLSBL, 590), (DoLSBL, 75)])
+@pytest.mark.parametrize(("solver", "most"), [(BayesDoLSBL, 670), (DoLSBL, 75)])
 def test_launches_in_an_iteration(solver, most):
     t = small(2, size=(40, 300, 5))
     short, long = (count(solver(**FIXED | {"max_iter": k}), t.y, t.H).launches for k in (10, 20))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from helpers import BASELINES, OURS, SOLVERS, relative_error, small
+from helpers import BASELINES, OURS, SOLVERS, relative_error, small, wide_error_bars
 
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker, Operator, RecoveryLayer, UnrolledDoLSBL
 from torch_dolsbl._engine.inputs import operators
@@ -162,6 +162,7 @@ def test_a_column_that_a_covariate_explains_is_not_found():
     assert relative_error(found.x, x) < 0.2
 
 
+@wide_error_bars
 def test_a_bad_sensor_keeps_its_number():
     (y, H, _), mask = problems(1), torch.arange(M) % 8 != 1
     y[:, 13] += 8

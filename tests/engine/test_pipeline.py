@@ -6,7 +6,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import OURS, SCALE_FREE, relative_error, small
+from helpers import OURS, SCALE_FREE, relative_error, small, wide_error_bars
 from torch import nn
 
 from torch_dolsbl import DoLSBL, RecoveryLayer, UnrolledDoLSBL
@@ -134,6 +134,7 @@ def test_compiles_with_its_checks_and_stopping_test():
 
 
 @pytest.mark.filterwarnings("ignore:.*as many active rows")  # what reaches the layer is not sparse
+@wide_error_bars
 def test_a_layer_in_a_sequential_passes_gradients_both_ways(make):
     H = torch.randn(8, 20)
     layer = RecoveryLayer(H, make(), learnable=True, vectors=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import relative_error
+from helpers import relative_error, wide_error_bars
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import LearningRateFinder
 from lightning.pytorch.tuner import Tuner
@@ -48,6 +48,7 @@ def weights(network):
 
 
 @pytest.mark.parametrize("source", ["x", "y"])
+@wide_error_bars
 def test_it_pays_on_new_signals_and_leaves_no_file(source, capsys):
     (H, x, y), network = bumps(1000), UnrolledBayes(3)
     given = {name: {"x": x, "y": y}[name][200:].numpy() for name in source}
@@ -59,7 +60,7 @@ def test_it_pays_on_new_signals_and_leaves_no_file(source, capsys):
     assert not list(Path().iterdir())
     x, y = x[:200, :, None], y[:200, :, None]
     found = network(y, H)
-    assert (nse_db(found.x, x) - nse_db(BayesDoLSBL()(y, H).x, x)).median() < -3
+    assert (nse_db(found.x, x) - nse_db(BayesDoLSBL(tol=0, max_iter=30)(y, H).x, x)).median() < -3
     assert abs(claimed_db(found.x, found.x_var, x).median()) < 3
 
 

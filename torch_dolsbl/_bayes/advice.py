@@ -22,6 +22,12 @@ class Failure(IntEnum):
     """Y holds a constant that H does not explain."""
     NEGATIVE = 7
     """X was said to be non-negative, and Y calls for negative entries."""
+    UNFIT = 8
+    """x misses Y by far more than the noise."""
+    UNDETERMINED = 9
+    """The error bars exceed x."""
+    NOT_SPARSE = 10
+    """About as many rows are active as there are measurements, and no noise is left."""
 
 
 def _wrong_noise(outcome: Outcome, where: Tensor) -> str:
@@ -47,6 +53,18 @@ ADVICE: Mapping[IntEnum, report.Advice] = {
     Failure.NEGATIVE: (
         "call for negative entries in x, and the constraint forbids those, so x does not explain "
         'y. Check the signs of y and H, or use constraint="real"'
+    ),
+    Failure.UNFIT: (
+        "have an x that misses y by far more than noise_var, so x_var is too low as well. Pass the "
+        "mean square of y - Hx as noise_var"
+    ),
+    Failure.UNDETERMINED: (
+        "have error bars that are larger than x, so y does not determine x, though it may "
+        "determine Hx. Use fewer or less alike columns, or more measurements"
+    ),
+    Failure.NOT_SPARSE: (
+        "have an x that is not sparse and a noise estimate that collapsed, so x may fit the noise. "
+        "Pass noise_var"
     ),
     Failure.UNMIXED: (
         "have Markov chains that do not agree on the support, since several fit y about as well. "

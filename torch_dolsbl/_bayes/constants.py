@@ -28,6 +28,9 @@ NEVER = 1e-7
 TO_NOISE = 1.5
 """Times the noise's share of Y's power: the share of the rows too weak to see that count as idle.
 Set on channels at 0 dB, whose noise such rows would otherwise take up."""
+FEW_STARTS = 2.0
+"""Idle rows count more by the sampler's ``IDLE_STAYS``, but by half of that where so few blocks
+start. Below one expected row, EP lets all rows share the signal, and calls it noise."""
 VISIBLE_BASE = 0.5
 VISIBLE_PER_NUMBER = 0.1
 """How well a row's numbers tell a level from zero. Set for the calibration of ``p_active``."""
@@ -59,6 +62,9 @@ POSITIVE_BLOCK_ENDS = 0.05
 UNRESOLVED = 0.25
 UNRESOLVED_SAMPLED = 0.3
 """From these predicted errors of EP and of the sampler, over the energy of x, EP's answer stays."""
+SPOILED = 0.25
+PROJECTION_STEPS = 5000
+"""Keeping x above zero may change Hx by this share of the noise. It takes at most so many steps."""
 BELOW_ZERO = 25.0
 BELOW_ZERO_SHARE = 1e-3
 """Negative entries are reported if their squares are that many times their variances, and hold
@@ -85,9 +91,9 @@ CHANCE_SPREAD = 2.0
 """The spread of the powers, over that of independent snapshots, at which half is believed."""
 FAINT = 0.2
 """The signal, over the noise, at which a direction counts half."""
-EDGE_HEADROOM = 1.5
-"""λ may be this much above what the weakest direction allows. Without the bound, a jammer that
-all snapshots share is taken for noise in every sensor."""
+CLEAR_OF_NOISE = 100.0
+"""The strongest direction over the noise's edge, at which half is believed that the weak directions
+hold only noise, if most are weak. From 30 to 1,000 it makes no difference."""
 
 # The noise: see noise.py.
 
@@ -96,7 +102,23 @@ NOISE_RESERVE = 4.0
 BAD_LOG_ODDS = -6.0
 """Of a bad sensor with the level that fits best."""
 ALONE = 0.6
-"""A sensor that holds this much of a column cannot be found bad: that row would look the same."""
+ALONE_IN_A_BASIS = 0.49
+"""A sensor that holds this much of a column cannot be found bad: that row would look the same. For
+M ≥ N the bound takes in the finest Haar wavelets, whose two sensors hold a half each. For M < N
+that would shield the strong sensors of an uneven array, and lose three times as many answers."""
+
+# The error of H: see noise.py. Set on `benchmarks.inexact` and `benchmarks.mixed`.
+
+EDGE_HEADROOM = 2.0
+"""The factor by which chance may raise λ above what the weak directions show, and κ above what the
+strongest one shows."""
+LARGEST_KAPPA = 0.03
+"""An error of 17%. Without a bound, a jammer or the whole signal passes for an error of H."""
+USUAL_KAPPA = 0.003
+"""An error of 5%. A larger one calls a given noise into question, unless Y bears that noise out."""
+MOST_OF_GAINS = 0.9
+GAINS_PACE = 4.0
+"""The largest share of κ in the gains, or outside them, and the power in the update of its odds."""
 
 # Damping and stopping: see damping.py and answer.py.
 
@@ -166,16 +188,11 @@ FOR_GOOD_SENSORS = 15.0
 DARK = 1e-3
 DARK_SHARE = 0.15
 """Y is taken for counts if this share of the sensors has less than that of the mean power."""
-LOUD = 10.0
-"""Times the median power: where EP explains nothing, louder sensors are left out on trial."""
-BURST_GAP = 2
-"""Gaps of up to twice as many good sensors belong to the burst around them."""
 DELETIONS = 3
 DELETION_NATS = 3.0
 """The most rounds of leaving out bad sensors, and the evidence that each must gain."""
 LOW_NOISE = 1e-6
-HIGH_NOISE = 0.03
-"""The shares of Y's power from which λ starts again."""
+"""The share of Y's power from which λ starts again."""
 FOR_SIGNAL = 1.0
 FOR_NOISE = 10.0
 """The lead in nats of an answer with less noise where few numbers tell, and its handicap else."""
@@ -185,6 +202,24 @@ APART = 4.0
 LEAST_OFFSET = 0.01
 """An offset is reported if it moves x by that many times its squared error, and holds this share
 of Y's power."""
+GAUSSIAN_NATS = 3.0
+"""What a Gaussian prior pays for the choice of its scale and width."""
+SHARPER = 0.1
+"""Smooth peaks win a tie if their error bars are this share of the other answer's, squared."""
+GAUSSIAN_COST = 1e9
+"""The most min(M, N)² N at which those priors are tried."""
+
+# The last checks: see verdict.py.
+
+UNFIT = 10.0
+"""The residual, over what the answer claims, that is reported."""
+EXPLAINED = 0.5
+"""Error bars that exceed x are reported if x explains this share of Y."""
+COLLAPSED = 1e-5
+NO_NOISE_LEFT = 0.1
+NOT_SPARSE = 0.8
+"""The noise has collapsed below this share of Y's power and of the M dimensions, and x is not
+sparse with that many active rows for each measurement."""
 
 # The sampler's prior: see gibbs.py. Doubling or halving any of these moves the mean error over the
 # kinds that are sampled by 0.2 dB or less.

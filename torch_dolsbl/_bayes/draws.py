@@ -74,6 +74,8 @@ def from_chains(chains: dict[str, Tensor], count: int, generator: torch.Generato
         back = chains["turn"].mH
         tilt = scale_rows(_normal(back.expand(count, -1, -1), generator), chains["tilt"].sqrt())
         drawn = drawn @ (back + tilt - tilt @ back.mH @ back)
+    if "back" in chains:  # from equalized snapshots
+        drawn = drawn @ chains["back"]
     return drawn * chains["scale"]
 
 

@@ -31,6 +31,7 @@ class _Kept(NamedTuple):
     chains: Mapping[int, dict[str, Tensor]] = {}
     posed: Mapping[int, dict[str, Tensor]] = {}
     nonnegative: bool = False
+    kappa: Tensor | None = None
 
 
 class _Keeper:
@@ -72,7 +73,9 @@ class Explanation(_Keeper):
         made = cls(result, details.p_active, details.sensor_noise, coefficients)
         route = describe(notes.legs, result.n_iter.numel())
         parallel = diagnostics.parallel(details.diagnostics)
-        kept = _Kept(route, notes.H, parallel, notes.chains, notes.posed, nonnegative)
+        kept = _Kept(
+            route, notes.H, parallel, notes.chains, notes.posed, nonnegative, details.kappa
+        )
         object.__setattr__(made, "_slot", kept)
         return made
 
@@ -80,6 +83,15 @@ class Explanation(_Keeper):
     def route(self) -> str:
         """Which posterior ran and where, what was run again, and why. The wording may change."""
         return self._kept.route
+
+    @property
+    def model_error(self) -> Tensor:
+        """The error of H that the data show, relative to H, as 0.03 for 3%: (...).
+
+        It shows as noise that has the time course of the signal, so it is 0 with one snapshot.
+        """
+        kappa = self._kept.kappa
+        return torch.zeros_like(self.result.noise_var) if kappa is None else kappa.detach().sqrt()
 
     @property
     def sampled(self) -> Tensor:

@@ -10,7 +10,6 @@ from .._engine.outcome import Outcome
 from .._engine.result import Result
 from .._linalg.tensors import abs2
 from . import constants as c
-from .advice import Failure
 from .ep.diagnostics import Diagnostics
 
 _DOUBLE = {torch.float32: torch.float64, torch.complex64: torch.complex128}
@@ -22,15 +21,26 @@ class Details(NamedTuple):
     p_active: Tensor
     sensor_noise: Tensor
     diagnostics: Diagnostics
+    kappa: Tensor
+    """The squared error of H, relative to H."""
+    of_gains: Tensor
+    """The share of that which is in the sensors' gains."""
     shown_noise: Tensor
     """The noise variance that the data show where they refute the caller's, and otherwise 0."""
     coefficients: Tensor | None = None
     """Of the covariates, if they are wanted."""
 
     @classmethod
-    def of(cls, p_active: Tensor, sensor_noise: Tensor, diagnostics: Diagnostics) -> "Details":
+    def of(
+        cls,
+        p_active: Tensor,
+        sensor_noise: Tensor,
+        diagnostics: Diagnostics,
+        kappa: Tensor,
+        of_gains: Tensor,
+    ) -> "Details":
         """Those of a run of EP."""
-        return cls(p_active, sensor_noise, diagnostics, torch.zeros_like(diagnostics.misfit))
+        return cls(p_active, sensor_noise, diagnostics, kappa, of_gains, torch.zeros_like(kappa))
 
 
 class Found(NamedTuple):
@@ -47,6 +57,8 @@ class Found(NamedTuple):
     p_active: Tensor
     sensor_noise: Tensor
     diagnostics: Diagnostics
+    kappa: Tensor
+    of_gains: Tensor
     shown_noise: Tensor
     coefficients: Tensor | None
     spread: Tensor
@@ -67,6 +79,11 @@ class Found(NamedTuple):
     def power(self) -> Tensor:
         """Each row's second moment."""
         return abs2(self.x).mean(-1) + self.x_var
+
+    def relative_error(self, weight: Tensor) -> Tensor:
+        """The squared error that ``x_var`` predicts over the energy of x, with the rows weighed."""
+        x, x_var = self.x.detach(), self.x_var.detach()
+        return ((x_var * weight).sum(-1) / (abs2(x).mean(-1) * weight).sum(-1)).nan_to_num(0.0)
 
     @property
     def noise_ratio(self) -> Tensor:
@@ -102,11 +119,6 @@ class Found(NamedTuple):
         below = x.clamp_max(0) ** 2
         below = below * (below > c.BELOW_ZERO * self.x_var.detach().unsqueeze(-1))
         return below.sum((-2, -1)) > c.BELOW_ZERO_SHARE * (x * x).sum((-2, -1))
-
-    def nonnegative(self) -> "Found":
-        """Clip what the prior leaves below zero, and flag the problems where that is much."""
-        found = self._replace(x=self.x.clamp_min(0), support=self.support & (self.x > 0).any(-1))
-        return found.flagged(self.below_zero, Failure.NEGATIVE.value)
 
     def flagged(self, where: Tensor, status: int) -> "Found":
         """With this status where the mask holds and there is none yet."""

@@ -46,9 +46,14 @@ class _Start(NamedTuple):
     kappa: Tensor
 
 
+def _sure_rows(found: Found) -> Tensor:
+    """Σ p_active². The plain sum is far too high where many parallel columns share a row."""
+    return (found.p_active * found.p_active).sum(-1)
+
+
 def pays(found: Found, M: int, N: int) -> Tensor:
     """Whether the columns in play are nearly parallel, x is sparse and the cost bounded: (B,)."""
-    count = found.p_active.sum(-1)
+    count = _sure_rows(found)
     sparse = count <= min(c.SPARSE_PER_SENSOR * M, max(c.SPARSE_PER_ROW * N, 2), c.AUTO_ACTIVE)
     return diagnostics.parallel(found.diagnostics) & sparse & (M * N * N <= c.AUTO_GRAM)
 
@@ -72,7 +77,9 @@ def _start(found: Found, norms: Tensor, y_scale: Tensor) -> Tensor:
     """The variances of as many of the strongest rows as EP expects, and 0 for the others."""
     power = abs2(found.x * (norms / y_scale).unsqueeze(-1)).sum(-1)
     rank = power.float().argsort(dim=-1, descending=True, stable=True).argsort(-1)
-    return power * (rank < found.p_active.sum(-1, keepdim=True).round())
+    return power * (
+        rank < torch.minimum(found.p_active.sum(-1), 2 * _sure_rows(found) + 1).round()[:, None]
+    )
 
 
 def _directions(y: Tensor, fitted: Tensor, lam: Tensor, active: Tensor) -> tuple[Tensor, Tensor]:
@@ -167,7 +174,7 @@ def sample(
         )
         # Rounding can defeat a chain with more rows than sensors and next to no noise.
         sound = (new.x_var + p_active).isfinite().all(-1)
-        found = found.put(index, by_ep.flagged(~sound, Failure.UNMIXED))
+        found = found.put(index, by_ep.flagged(~sound & insists, Failure.UNMIXED))
         if nonnegative and not insists:
             sound = sound & ~_unresolved(by_ep, new)
         found = found.put(index[sound], new.take(sound))

@@ -17,7 +17,8 @@ class Settings(Structure):
     """``BayesSettings`` of ``src/bayes/settings.h``."""
 
     _fields_ = fields(
-        (c_int64, "grid_rows room_for_draws nonnegative bad_sensors"), (c_double, "first_noise")
+        (c_int64, "grid_rows room_for_draws most_active nonnegative bad_sensors"),
+        (c_double, "first_noise"),
     )
 
 
@@ -30,16 +31,18 @@ def _grid_rows(grid: tuple[int, int] | None) -> int:
     return 1 if grid is None or min(grid) == 1 else grid[0]
 
 
-def _details(p_active: Tensor, sensor_noise: Tensor, diagnostics: Tensor) -> Details:
-    return Details.of(p_active, sensor_noise, Diagnostics(*diagnostics.unbind(-1)))
+def _details(p_active: Tensor, sensor_noise: Tensor, diagnostics: Tensor, kappa: Tensor) -> Details:
+    return Details.of(
+        p_active, sensor_noise, Diagnostics(*diagnostics.unbind(-1)), *kappa.unbind(-1)
+    )
 
 
 def propagation(options: Options, max_iter: int, tol: float) -> Program:
     def settings(N: int) -> tuple[Settings, None]:
         own = options.nonnegative, options.bad_sensors, options.first_noise
-        return Settings(_grid_rows(options.grid), 0, *own), None
+        return Settings(_grid_rows(options.grid), 0, 0, *own), None
 
-    lengths = ("N", "M", len(Diagnostics._fields))
+    lengths = ("N", "M", len(Diagnostics._fields), 2)
     return Program("bayes", max_iter, tol, settings, lengths, _details, _width)
 
 
@@ -51,9 +54,14 @@ class Sampled(NamedTuple):
     """For each problem, how many numbers its states fill, and then those: see ``draws.States``."""
 
 
-def sampler(grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool) -> Program:
+def sampler(
+    grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool, insists: bool
+) -> Program:
     room = c.ROOM_FOR_DRAWS if keeps_draws else 0
-    settings, usual = Settings(_grid_rows(grid), room), c.BURN_IN + c.FIRST_EPOCH
+    settings, usual = (
+        Settings(_grid_rows(grid), room, c.MOST_ACTIVE if insists else 3 * c.AUTO_ACTIVE // 2),
+        c.BURN_IN + c.FIRST_EPOCH,
+    )
     limits = c.SWEEPS_PER_ITERATION * max_iter, c.AGREEMENT * tol
     return Program(
         "gibbs", *limits, lambda N: (settings, None), ("N", room), Sampled, iterations=usual

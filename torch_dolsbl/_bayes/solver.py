@@ -28,16 +28,17 @@ from .._native.library import Library
 from .._posterior.gaussian import Posterior
 from .._posterior.survey import survey
 from . import constants as c
-from . import kernel
+from . import kernel, verdict
 from .advice import ADVICE
 from .ep import diagnostics, snapshots
-from .ep.answer import steadier
+from .ep.answer import steadier, turned_back
 from .ep.lines import Lines
 from .ep.options import Constants, Options
 from .ep.step import State, start, step
 from .explanation import Explanation
 from .found import Details, Found
 from .gibbs import Sampler
+from .nonnegative import projected
 from .notes import Notes
 from .review.second_pass import SecondPass
 from .sensors import for_all_rows, for_the_caller, padded
@@ -132,14 +133,19 @@ class BayesDoLSBL(Solver[State]):
         batch = parts.stacked(part.batch) if stacks else part.batch
         solved = super()._solve(Part(batch), wanted)
         outcome: Outcome = solved.outcome
-        if self.constraint == "nonnegative":
-            outcome = Found.of(outcome).nonnegative().outcome()
+        checked = self.tol > 0 and not batch.y.is_meta
+        nonnegative = self.constraint == "nonnegative"
+        clean = solved.clean and not nonnegative
+        if nonnegative:
+            outcome = projected(batch, Found.of(outcome), may_read=checked).outcome()
+        if checked and not clean:
+            outcome = verdict.judged(batch, Found.of(outcome), nonnegative=nonnegative).outcome()
         transformed = stacks or part.original is not None
         if wanted is not None:
             wanted.add(batch, solved, transformed=transformed)
         if transformed:
             outcome = for_the_caller(outcome, part.original, stacks, wanted is not None)
-        return Solved(outcome, solved.clean and self.constraint != "nonnegative")
+        return Solved(outcome, clean)
 
     def _answer(self, batch: Batch, wanted: Notes | None) -> Solved:
         """EP, and then the second pass unless the kernel has seen that none is needed."""
@@ -182,7 +188,9 @@ class BayesDoLSBL(Solver[State]):
             obstacle = 'the sampler is in the native kernel alone, and backend is "torch"'
         found = library.load() if obstacle is None else library.Missing(obstacle, False)
         if isinstance(found, Library):
-            program = kernel.sampler(self.grid, self.max_iter, self.tol, keeps_draws)
+            program = kernel.sampler(
+                self.grid, self.max_iter, self.tol, keeps_draws, self.method == "gibbs"
+            )
             return Sampler(found, program, self.method == "gibbs")
         if self.method == "gibbs":
             raise RuntimeError(f'method="gibbs" cannot run: {found.reason}. Use method="auto"')
@@ -228,7 +236,7 @@ class BayesDoLSBL(Solver[State]):
         state, termination = super()._iterate(problem, max_iter)
         found = steadier(state.answer)
         if P is not None:
-            found = found._replace(x=(P * state.snapshots.gain.unsqueeze(-2)).conj() @ found.x)
+            found = turned_back(found, P, state.snapshots, state.noise.level, model.shape[0])
         return state._replace(answer=state.answer._replace(iterate=found)), termination
 
     def _start(self, problem: Problem) -> State:
@@ -248,14 +256,16 @@ class BayesDoLSBL(Solver[State]):
         model, seen = problem.model, problem.model.column_energy > 0
         return Estimate(
             xt=x,
-            x_var=variance * state.snapshots.error,
+            x_var=variance,
             gamma=power,
             lam=state.noise.level,
             support=p_active > 0.5,
             status=status_of(state.last),
             details=Details.of(
                 p_active.clamp(0, 1),
-                state.noise.lam / state.snapshots.noise,
+                state.noise.level * state.noise.ratio,
                 diagnostics.measure(state.last, seen, state.noise, state.answer, model.shape[0]),
+                state.noise.kappa[:, 0],
+                state.noise.of_gains[:, 0],
             ),
         )

@@ -15,6 +15,7 @@ from . import solve_sets
 _BAD_SENSOR = 10
 """A sensor is named when its noise variance is this many times the common one."""
 _MOST_NAMED = 20
+_LARGE_ERROR = 0.01
 
 
 class Solution(NamedTuple):
@@ -29,6 +30,7 @@ class Solution(NamedTuple):
     relative_noise: Tensor | None = None
     """The diagonal of a covariance that was given."""
     route: str = ""
+    model_error: Tensor | None = None
 
 
 def show(lines: Mapping[str, str]) -> None:
@@ -55,12 +57,23 @@ def report(solution: Solution) -> None:
     if noise is not None and (bad := _bad_sensors(result, noise)):
         show({"bad sensors": f"{bad}; rows of Y, counted from 0"})
     problems = result.n_iter.numel()
+    if large := _large_errors(solution):
+        show({"error in H": f"{large}; a calibration would make x more accurate"})
     if solution.sampled:
         show({"sampled": f"{solution.sampled} of {problems} problems" if problems > 1 else "yes"})
     if solution.route:
         show({"route": solution.route.replace("; ", "\n" + 16 * " ")})
     if solution.sets is not None:
         show(solve_sets.lines(solution.sets, problems))
+
+
+def _large_errors(solution: Solution) -> str:
+    """The errors of H that are worth a word."""
+    errors = solution.model_error
+    if errors is None or not (large := errors[errors >= _LARGE_ERROR]).numel():
+        return ""
+    often = f" in {large.numel()} of {errors.numel()} problems" * (errors.numel() > 1)
+    return f"about {large.median():.0%}{often}"
 
 
 def _spread(values: Tensor) -> str:

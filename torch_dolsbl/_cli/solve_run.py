@@ -67,7 +67,16 @@ def _run(solver: Any, arguments: dict[str, Any], settings: dict[str, Any]) -> So
         details = found.p_active.cpu(), found.sensor_noise.cpu(), int(found.sampled.sum())
         coefficients = None if found.coefficients is None else found.coefficients.cpu()
         sets, usual = solve_sets.of_first(found), _diagonal(arguments.get("noise_cov"))
-        return Solution(_cpu(found.result), {}, *details, sets, coefficients, usual, found.route)
+        return Solution(
+            _cpu(found.result),
+            {},
+            *details,
+            sets,
+            coefficients,
+            usual,
+            found.route,
+            found.model_error.cpu(),
+        )
     if not isinstance(solver, DoLSBL):
         return Solution(_cpu(solver(**arguments)), {})
     split = SHARE_OF_TIME if solver.tau == "auto" else 0

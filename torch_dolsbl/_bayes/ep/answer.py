@@ -15,6 +15,7 @@ from .. import constants as c
 from .damping import learning_rate
 from .energies import energy
 from .sites import Cavity
+from .snapshots import Snapshots, turning
 from .tilted import Tilted
 
 
@@ -84,3 +85,11 @@ def steadier(answer: Answer) -> Marginals:
     circling = (answer.changes[:, 1] < answer.changes[:, 0]).view(-1, 1, 1)
     both = zip(answer.average, answer.iterate, strict=True)
     return Marginals(*(mean.where(circling, last) for mean, last in both))
+
+
+def turned_back(found: Marginals, P: Tensor, weights: Snapshots, lam: Tensor, M: int) -> Marginals:
+    """From the principal directions P to the caller's snapshots."""
+    variance = found.rows[:, :1] * weights.error.unsqueeze(-1)
+    variance = variance + energy(found.x, turning(weights, lam, M))
+    x = (P * weights.gain.unsqueeze(-2)).conj() @ found.x
+    return Marginals(x, torch.cat([variance, found.rows[:, 1:]], 1))

@@ -55,10 +55,13 @@ class Last(NamedTuple):
 
 def measure(last: Last, seen: Tensor, noise: Noise, answer: Answer, M: int) -> Diagnostics:
     """``seen`` is 0 for a column of zeros."""
-    dimensions, least = last.noise_share.sum(-1, keepdim=True), noise.lam.amin(-1, keepdim=True)
+    dimensions, least = last.noise_share.sum(-1, keepdim=True), noise.ratio.amin(-1, keepdim=True)
     inflation = (last.v * seen).amax(-1, keepdim=True) / last.typical
-    rounding, error = noise_floor(last.gamma, M) / least, answer.relative_error[:, 0]
-    stake = (noise.stake * (noise.lam > c.SUSPECT_SENSOR * least)).sum(-1, keepdim=True)
+    rounding, error = (
+        noise_floor(last.gamma, M) / (least * noise.common),
+        answer.relative_error[:, 0],
+    )
+    stake = (noise.stake * (noise.ratio > c.SUSPECT_SENSOR * least)).sum(-1, keepdim=True)
     each = dimensions, dimensions * last.numbers, error, inflation, rounding, noise.misfit, stake
     return Diagnostics(*torch.cat(each, -1).detach().unbind(-1))
 
@@ -74,12 +77,13 @@ def few_noise_numbers(d: Diagnostics, M: int) -> Tensor:
     return crowded | poor | (d.noise_numbers < c.HANDFUL)
 
 
-def interpolates(d: Diagnostics) -> Tensor:
-    return rounded(d) & (d.noise_dimensions < 1)
-
-
 def error_exceeds_x(d: Diagnostics) -> Tensor:
     return d.error > 1
+
+
+def maybe_overfitted(d: Diagnostics, M: int) -> Tensor:
+    """The rows take a good part of Y, and yet are not known."""
+    return error_exceeds_x(d) & (d.noise_dimensions < (1 - c.EXPLAINED / 3) * M)
 
 
 def unsure_noise(d: Diagnostics, M: int, L: int) -> Tensor:
@@ -111,3 +115,7 @@ def rounded(d: Diagnostics) -> Tensor:
 
 def parallel(d: Diagnostics) -> Tensor:
     return d.inflation > c.INFLATED
+
+
+def maybe_not_sparse(d: Diagnostics) -> Tensor:
+    return (parallel(d) & (d.error > c.POOR_ERROR)) | error_exceeds_x(d)

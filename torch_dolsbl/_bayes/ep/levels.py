@@ -162,15 +162,29 @@ def start(model: Model, directions: Directions, *, nonnegative: bool) -> Chain:
     return Chain(first, first, initial.expand(B, -1), entering.expand(B, -1, -1, segments))
 
 
-def learn(k: int, old: Chain, passed: Passed, noise: Tensor, rate: Tensor) -> Chain:
+def favour_idle(counts: Tensor, left: Tensor) -> Tensor:
+    """Add the sampler's belief that blocks are rare, so that weak data give a sparse answer.
+
+    It fades as the rows leave less of the M dimensions, (B, 1), to the noise: the data then decide.
+    """
+    stays, starts = counts[..., :1, :1], counts[..., :1, 1:].sum(-1, keepdim=True)
+    added = stays * (c.IDLE_STAYS * left * left)[..., None, None] * starts / (starts + c.FEW_STARTS)
+    return counts + pad(added, (0, c.LEVELS - 1, 0, c.LEVELS - 1))
+
+
+def learn(
+    k: int, old: Chain, passed: Passed, noise: Tensor, left: Tensor | None, rate: Tensor
+) -> Chain:
     """Many rows at a level too low to see look like noise, and EM hardly moves between the two.
 
     The more of Y's power the ``noise`` has, (B, 1), the more such rows are counted as idle.
+    ``left`` is for ``favour_idle``, if that is wanted.
     """
     if k < c.LEARN_FROM:
         return old._replace(ends=passed.ends)
     lost = (c.TO_NOISE * noise).clamp_max(1).unsqueeze(-1) * (1 - passed.visible.mT)
     moved = passed.counts * lost.unsqueeze(1)
     counts = passed.counts - moved + pad(moved.sum(-1, keepdim=True), (0, c.LEVELS - 1))
+    counts = counts if left is None else favour_idle(counts, left)
     transitions = torch.lerp(old.transitions, learned(counts, old.first), rate.unsqueeze(-1))
     return old._replace(transitions=transitions, ends=passed.ends)

@@ -24,8 +24,10 @@ from .. import constants as c
 class Snapshots(NamedTuple):
     power: Tensor
     spread: Tensor
-    most_noise: Tensor
-    """What ``spread`` and ``most_noise`` say of the powers: (B, 1)."""
+    floor: Tensor
+    """What ``spread`` and ``noise_floor`` say of the powers: (B, 1)."""
+    clear: Tensor
+    """From 0 to 1, how clearly most directions hold only noise: (B, 1)."""
     weight: Tensor
     """Of each direction, such that Y has unit energy: (B, C)."""
     gain: Tensor
@@ -36,6 +38,8 @@ class Snapshots(NamedTuple):
     """The weighted energy of white noise of unit variance: (B, 1)."""
     error: Tensor
     """From the weighted variance of a row to the mean variance of its entries: (B, 1)."""
+    dropped: Tensor
+    """The share of the L directions that the gains take out: (B, 1)."""
 
 
 def principal(Yh: Tensor, *, may_read: bool = True) -> Tensor:
@@ -55,6 +59,11 @@ def principal(Yh: Tensor, *, may_read: bool = True) -> Tensor:
 
 def powers(Yh: Tensor, M: int) -> Tensor:
     return row_energy(Yh) / M + torch.finfo(Yh.dtype).eps
+
+
+def edge(lam: Tensor, M: int, L: int) -> Tensor:
+    """The most power that noise alone gives a direction."""
+    return lam * (1 + (L / M) ** 0.5) ** 2
 
 
 def filled(power: Tensor) -> Tensor:
@@ -90,9 +99,19 @@ def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) ->
     return torch.lerp(low.log(), bound.log(), alike(spread(power, L), 1 / M, M)).exp()
 
 
-def most_noise(power: Tensor, M: int, L: int) -> Tensor:
-    """The highest λ that the weakest direction allows, by the Marchenko–Pastur law: (B, 1)."""
-    return filled(power)[:, :1] * (c.EDGE_HEADROOM / max((1 - (L / M) ** 0.5) ** 2, 1e-3))
+def noise_floor(power: Tensor, M: int, L: int) -> tuple[Tensor, Tensor]:
+    """The λ that the weakest directions show, and how many directions stand above it: (B, 1).
+
+    With k directions of signal, the others hold (M − k)(L − k) entries' worth of noise (Kritchman
+    and Nadler 2008). k is the least for which the strongest of those stays below the edge.
+    """
+    power, C = filled(power), power.shape[-1]
+    k = torch.arange(C - 1, -1, -1, dtype=power.dtype, device=power.device)
+    rows, cols = M - k, L - k
+    lam = power.cumsum(-1) * M / (rows * cols)
+    below = power * M < c.ABOVE_EDGE * lam * (rows.sqrt() + cols.sqrt()) ** 2
+    rank = torch.where(below, k, C - 1).amin(-1, keepdim=True)
+    return (lam * (k == rank)).sum(-1, keepdim=True), rank
 
 
 def weigh(
@@ -100,22 +119,30 @@ def weigh(
 ) -> Snapshots:
     """For noise ``lam``, with the share ``unresolved`` of the signal acting as more noise."""
     M, L, parts = model.shape[0], model.snapshots, 2 if model.Yh.is_complex() else 1
-    power, belief = old.power, alike(old.spread, sources.reciprocal(), M)
-    edge, even = lam * (1 + (L / M) ** 0.5) ** 2, (1 - belief) / L
-    signal = torch.addcmul((power - edge).clamp_min(0), edge, power / power[:, -1:], value=1e-6)
-    gain = signal / signal.add(edge, alpha=c.FAINT)
+    power, belief = old.power, alike(old.spread, sources.reciprocal(), M).maximum(old.clear)
+    noise, even = edge(lam, M, L), (1 - belief) / L
+    signal = torch.addcmul((power - noise).clamp_min(0), noise, power / power[:, -1:], value=1e-6)
+    gain = signal / signal.add(noise, alpha=c.FAINT)
     gain = gain / gain[:, -1:]
-    errors = torch.addcmul(edge, unresolved, signal)
+    errors = torch.addcmul(noise, unresolved, signal)
     weight = gain * (errors[:, :1] / errors)
     weight = torch.addcdiv(even, belief * weight, (weight * power).sum(-1, keepdim=True))
     narrow = (gain * gain).sum(-1, keepdim=True) / gain.sum(-1, keepdim=True) ** 2
+    dropped = belief * (1 - gain.sum(-1, keepdim=True) / L)
     gain = torch.addcmul(even * L, belief, gain)
 
     sums = torch.stack([gain * errors / L, weight * errors, weight]).sum(-1, keepdim=True)
     if missing := L - power.shape[-1]:  # the directions in which Y is zero
-        sums = sums + even * missing * torch.stack([edge, edge, torch.ones_like(edge)])
+        sums = sums + even * missing * torch.stack([noise, noise, torch.ones_like(noise)])
     numbers = parts / torch.addcmul(even, belief, narrow)
-    return Snapshots(*old[:3], weight, gain, numbers, sums[2], sums[0] / sums[1])
+    return old._replace(
+        weight=weight,
+        gain=gain,
+        numbers=numbers,
+        noise=sums[2],
+        error=sums[0] / sums[1],
+        dropped=dropped,
+    )
 
 
 def start(problem: Problem) -> tuple[Snapshots, Tensor]:
@@ -127,12 +154,25 @@ def start(problem: Problem) -> tuple[Snapshots, Tensor]:
         level = torch.full_like(level, problem.options.first_noise)
     level = problem.noise(level)
     level = level.clamp_min(torch.finfo(level.dtype).eps ** 2)
-    one = torch.ones_like(level)
-    L, parts = model.snapshots, 2 if model.Yh.is_complex() else 1
-    single = Snapshots(
-        power, spread(power, L), most_noise(power, M, L), one, one, parts * one, one, one
-    )
-    return single if L == 1 else weigh(single, level, one, M * one, model), level
+    one, L, parts = torch.ones_like(level), model.snapshots, 2 if model.Yh.is_complex() else 1
+    single = Snapshots(power, 0 * one, power, 0 * one, one, one, parts * one, one, one, 0 * one)
+    if L == 1:
+        return single, level
+    floor, rank = noise_floor(power, M, L)
+    height = power[:, -1:] / (c.CLEAR_OF_NOISE * edge(floor, M, L))
+    # The mean of a non-negative X's amplitudes holds for the snapshots as they are.
+    few = (2 * rank <= power.shape[-1]) & (not problem.options.nonnegative)
+    clear = (1 - 1 / (1 + height.clamp_max(1e9) ** 2)) * few
+    first = single._replace(spread=spread(power, L), floor=floor, clear=clear)
+    return weigh(first, level, one, M * one, model), level
+
+
+def turning(state: Snapshots, lam: Tensor, M: int) -> Tensor:
+    """What a row's |x|² in each direction adds to its variance: (B, C).
+
+    The noise has turned the directions that are kept towards those that are dropped.
+    """
+    return state.gain * state.gain * lam / (M * state.power) * state.dropped
 
 
 def _fitted(found: Posterior) -> Tensor:
@@ -145,16 +185,17 @@ def learn(
     model: Model,
     old: Snapshots,
     level: Tensor,
+    kappa: Tensor,
     found: Posterior,
     gamma: Tensor,
     v: Tensor,
     coherent: Tensor,
 ) -> Snapshots:
-    """The weights for the new noise ``level`` and the new sites' ``gamma``."""
+    """The weights for the new noise, ``level`` and ``kappa``, and the new sites' ``gamma``."""
     if model.snapshots == 1:
         return old
     M, v, fitted = model.shape[0], v.squeeze(1), _fitted(found)
-    unresolved = (gamma * (v / (v + gamma)) ** 2).sum(-1, keepdim=True) / M
+    unresolved = (gamma * (v / (v + gamma)) ** 2).sum(-1, keepdim=True) / M + kappa
     # Nearly parallel columns spread the snapshots' powers as fewer rows would.
     sources = M * torch.where(coherent, fitted / 2, fitted)
     return weigh(old, level, unresolved, sources, model)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._engine.posing.problem import Problem
 from ..._posterior.gaussian import Posterior, Prior
+from .. import constants as c
 from . import amplitudes, answer, damping, diagnostics, levels, noise, sites, snapshots, tilted
 from .lines import Directions
 
@@ -72,16 +73,21 @@ def step(k: int, problem: Problem, old: State, found: Posterior, directions: Dir
     new = sites.update(cavity, score, variance, tilt.power, size, room, seen[:, None])
     # 5. What is learned.
     rate = damping.learning_rate(size)
-    chain = levels.learn(k, old.chain, tilt.passed, old.noise.level, rate)
+    # A non-negative X is often a broad spectrum, and a run from low noise is to find more rows.
+    sparse = not (problem.options.nonnegative or problem.options.first_noise == c.LOW_NOISE)
+    left = found.noise_share.sum(-1, keepdim=True) / model.shape[0] if sparse else None
+    chain = levels.learn(k, old.chain, tilt.passed, old.noise.level, left, rate)
     theta = amplitudes.learn(
         k, old.amplitudes, predicted, cavity, tilt, weights, size, rate, directions
     )
     sensors = noise.learn(problem, old.noise, weights, found, cavity.scale, rate)
     coherent = amplitudes.coherent(theta).any(1)
-    reweighed = snapshots.learn(model, weights, sensors.level, found, new.gamma, cavity.v, coherent)
-    sensors = noise.weighted(sensors, reweighed)
+    reweighed = snapshots.learn(
+        model, weights, sensors.level, sensors.kappa, found, new.gamma, cavity.v, coherent
+    )
+    sensors = noise.weighted(sensors, reweighed, model)
     # 6. The answer so far, and how far it has moved.
-    rise = (sensors.level / old.noise.level).log()
+    rise = (sensors.as_white(reweighed) / old.noise.as_white(weights)).log()
     latest = answer.record(k, old.answer, x, tilt, error, weights.weight, old.step, rise)
     last = diagnostics.Last.of(found, cavity, weights.numbers)
     return State(new, sensors, reweighed, chain, theta, latest, size, last)

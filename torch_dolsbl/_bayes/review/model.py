@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import max_pool1d, pad
+from torch.nn.functional import pad
 
 from ..._engine.outcome import Status
 from ..._engine.posing.chunks import Chunk
@@ -32,21 +32,9 @@ def _with_good_sensors(doubted: Doubted) -> Found:
     counts = (dark.sum(-1) > c.DARK_SHARE * dark.shape[-1]) & (bad.sum(-1) > 1)
     odds = torch.where(counts, odds.clamp_min(0), odds)
     # Prefer an answer with a signal to one that explains all of Y by bad sensors.
-    erased = (
-        as_quiet
-        & tests.error_exceeds_x(found.diagnostics)
-        & (other.diagnostics.error < c.POOR_ERROR)
-    )
+    erased = as_quiet & tests.error_exceeds_x(found.diagnostics)
+    erased = erased & (other.diagnostics.error < c.POOR_ERROR)
     return choose(found, other, torch.where(erased, odds.clamp_min(c.FOR_GOOD_SENSORS), odds))
-
-
-def _closed(bad: Tensor) -> Tensor:
-    """With short gaps in a burst filled: a morphological closing of (B, M)."""
-
-    def widened(a: Tensor) -> Tensor:
-        return max_pool1d(a.unsqueeze(1).float(), 2 * c.BURST_GAP + 1, 1, c.BURST_GAP)[:, 0] > 0
-
-    return ~widened(~widened(bad))
 
 
 def _without(bad: Tensor, doubted: Doubted) -> Found:
@@ -69,22 +57,16 @@ def _without(bad: Tensor, doubted: Doubted) -> Found:
 
 
 def _without_bad_sensors(doubted: Doubted) -> Found:
-    """Strong interference has shaped the start, the snapshots' weights and the first rows.
+    """Retry without the bad sensors, whose interference has shaped the start and the first rows.
 
-    So leave out the sensors that were found bad, and go on while that shows more of them.
+    Go on while that shows more of them.
     """
-    power = abs2(doubted.chunk.y.detach()).mean(-1)
-    # A burst on many sensors raises the common level until none stands out.
-    loud = power > c.LOUD * power.median(-1, keepdim=True).values
-    loud, before = (
-        loud & tests.error_exceeds_x(doubted.found.diagnostics).unsqueeze(-1),
-        torch.zeros_like(loud),
-    )
+    before = torch.zeros_like(doubted.found.sensor_noise, dtype=torch.bool)
     for _ in range(c.DELETIONS):
-        bad = _closed(loud | (doubted.found.noise_ratio > c.SUSPECT_SENSOR))
-        if not (bad & ~before).any():
+        bad = doubted.found.noise_ratio > c.SUSPECT_SENSOR
+        if not (more := (bad & ~before).any(-1, keepdim=True)).any():
             break
-        other = _without(bad | ~(bad & ~before).any(-1, keepdim=True), doubted)
+        other = _without(bad | ~more, doubted)
         better = ((doubted.gain(other) > c.DELETION_NATS) & other.converged).nonzero()[:, 0]
         doubted, before = doubted._replace(found=doubted.found.put(better, other.take(better))), bad
     return doubted.found
@@ -147,13 +129,8 @@ def of_the_model(review: Review, found: Found, to_be_sampled: Tensor) -> Found:
         found = review.look(
             found, rounded | near | broken, _in_double, "in double precision (rounding matters)"
         )
-    jammed = tests.bad_sensors(found.diagnostics) | tests.error_exceeds_x(found.diagnostics)
-    found = review.look(
-        found,
-        jammed,
-        _without_bad_sensors,
-        "without the loud sensors (some seem bad, or the error exceeds x)",
-    )
+    bad = tests.bad_sensors(found.diagnostics)
+    found = review.look(found, bad, _without_bad_sensors, "without the sensors that seem bad")
     found = review.look(
         found,
         tests.bad_sensors(found.diagnostics),

@@ -24,9 +24,12 @@ def _from_low_noise(doubted: Doubted) -> Found:
 
 
 def _from_high_noise(doubted: Doubted) -> Found:
-    """Widen the error bars of an answer that fits Y exactly, by one that leaves some noise."""
-    other = doubted.run(doubted.chunk, first_noise=c.HIGH_NOISE)
-    return hedged(doubted.found, other, doubted.gain(other))
+    """Retry in case many rows, none of them sure, have fitted the noise.
+
+    The evidence flatters such an answer by tens of nats, and so is not asked.
+    """
+    other = doubted.run(doubted.chunk, first_noise=1.0)
+    return choose(doubted.found, other, torch.full_like(other.noise_var, c.FOR_NOISE))
 
 
 def _without_noise(doubted: Doubted) -> Found:
@@ -78,19 +81,16 @@ def of_the_noise(review: Review, found: Found, among: Tensor) -> Found:
         )
     found = review.look(
         found,
-        among & tests.interpolates(found.diagnostics),
-        _from_high_noise,
-        "from high noise (x fits all of y)",
-    )
-    found = review.look(
-        found,
         among & tests.unsure_noise(found.diagnostics, M, L),
         _from_low_noise,
         "from low noise (signal may pass for noise)",
     )
-    return review.look(
+    found = review.look(
         found,
         among & tests.maybe_noiseless(found.diagnostics, M, N),
         _without_noise,
         "with no noise (x may be dense)",
     )
+    unsure = 2 * (found.p_active * found.p_active).sum(-1) < found.p_active.sum(-1)
+    overfitted = among & unsure & tests.maybe_overfitted(found.diagnostics, M)
+    return review.look(found, overfitted, _from_high_noise, "from high noise (x may fit noise)")

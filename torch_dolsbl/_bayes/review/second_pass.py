@@ -17,14 +17,29 @@ from ..._engine.posing.pooled import crowded
 from ..._engine.routing.plan import Leg, Plan, Solved
 from ..._engine.runtime import memo, progress
 from ..._engine.solve import solve
+from ..._linalg.tensors import row_energy
+from .. import constants as c
 from .. import gibbs
 from ..ep import diagnostics
 from ..ep.options import Options
 from ..found import Found
 from ..sensors import padded
+from . import equalize
 from .choice import Review
+from .gaussian import of_the_sparsity
 from .model import of_the_model, of_the_sign
 from .noise import of_the_noise
+
+
+def _measured(found: Found, chunk: Chunk) -> Found:
+    """With the predicted error of the answer as it now is, which may no longer be EP's.
+
+    That is for unit columns. But a faint column that is parallel to others can take a row so large
+    that it is all of the caller's x, and so there the caller's units count too.
+    """
+    energy, parallel = row_energy(chunk.H.detach().mT), diagnostics.parallel(found.diagnostics)
+    error = found.relative_error(energy).maximum(found.relative_error(energy > 0) * parallel)
+    return found._replace(diagnostics=found.diagnostics._replace(error=error))
 
 
 class SecondPass(NamedTuple):
@@ -50,7 +65,10 @@ class SecondPass(NamedTuple):
                 found = found._replace(sensor_noise=found.sensor_noise[:, : chunk.y.shape[1]])
                 return (
                     chunk,
-                    padded(self._revise(review, found).outcome(), batch.y.shape[-2]),
+                    padded(
+                        _measured(self._equalized(review, found), chunk).outcome(),
+                        batch.y.shape[-2],
+                    ),
                     review.legs,
                 )
 
@@ -67,6 +85,37 @@ class SecondPass(NamedTuple):
             legs += ran
         return Solved(gathered.record(), False, legs, solved.reduced)
 
+    def _equalized(self, review: Review, found: Found) -> Found:
+        """Revise all problems, those with an error in H on equalized snapshots."""
+        chunk = review.chunk
+        # Mixed snapshots of a non-negative X are not non-negative.
+        mask = equalize.matters(chunk.y, found) & (not self.options.nonnegative)
+        if not mask.any():
+            return self._revise(review, found)
+        if (plain := chunk.only(~mask)) is not None:
+            index = (~mask).nonzero()[:, 0]
+            found = found.put(index, self._revise(review._replace(chunk=plain), found.take(index)))
+        marked = mask.nonzero()[:, 0]
+        exact = chunk.take(marked).promoted(torch.float64)
+        for group, equalizer in equalize.equalizers(exact.y, found.take(marked).in_double()):
+            index, some = marked[group], exact.take(group)
+            before = found.take(index).in_double()
+            if some.noise_var is not None:  # the equalized problem has a noise of its own
+                before = of_the_noise(review._replace(chunk=some), before, before.converged)
+            some = Chunk(chunk.places()[index], *equalizer.problem(some), None)
+            after = self._revise(review._replace(chunk=some), equalizer.applied(before))
+            after = equalizer.undone(after, before)
+            # The equalized noise has no bound, and may have swallowed the signal.
+            credible = after.kappa <= c.EDGE_HEADROOM * c.LARGEST_KAPPA
+            kept = credible.nonzero()[:, 0]
+            found = found.put(index, before.put(kept, after.take(kept)))
+            for b, place in enumerate(some.places().tolist()):
+                if not credible[b]:
+                    self.chains.pop(place, None)
+                elif self.chains.get(place):
+                    self.chains[place]["back"] = equalizer.back[b]
+        return found
+
     def _revise(self, review: Review, found: Found) -> Found:
         chunk, sampler, nonnegative = review.chunk, self.sampler, self.options.nonnegative
 
@@ -80,10 +129,19 @@ class SecondPass(NamedTuple):
             # A smooth spectrum has wide error bars from its columns, and not from its noise.
             smooth = diagnostics.parallel(found.diagnostics) & nonnegative
             found = of_the_noise(review, found, ~(to_sample(found) | smooth))
+        by_ep = found
         if sampler is not None:
             found = self._sample(review, found, sampler, to_sample(found))
         with progress.part(1, 1):
-            return of_the_sign(review, found) if nonnegative else found
+            if nonnegative:
+                return of_the_sign(review, found)
+            if sampler is not None and sampler.insists:
+                return found
+            sparse, found = found, of_the_sparsity(review, found, by_ep, self.options.grid)
+        if self.chains and found is not sparse:
+            for place in chunk.places()[(found.x != sparse.x).flatten(1).any(-1)].tolist():
+                self.chains.pop(place, None)
+        return found
 
     def _sample(self, review: Review, found: Found, sampler: gibbs.Sampler, mask: Tensor) -> Found:
         index = (mask & gibbs.possible(found, sampler.insists)).nonzero()[:, 0]

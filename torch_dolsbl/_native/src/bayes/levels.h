@@ -60,6 +60,14 @@ struct Transitions {
         }
     }
 
+    // Of counts: the sampler's belief that blocks are rare, where `left` of the M dimensions are
+    // left to the noise.
+    void favour_idle(T left) {
+        T starts = 0;
+        for (int j = 1; j < LEVELS; ++j) starts += of[0][j];
+        of[0][0] *= 1 + T(IDLE_STAYS) * left * left * starts / (starts + T(FEW_STARTS));
+    }
+
     // Moves by `rate` towards what the counts suggest. All levels share what they see of
     // blocks' ends.
     void learn(const Transitions& counts, const Transitions& first, T rate) {

@@ -4,6 +4,7 @@
 
 #include <numeric>
 
+#include "bayes/settings.h"
 #include "engine/problem.h"
 
 namespace dolsbl {
@@ -19,6 +20,8 @@ public:
     T* mean;            // of a non-negative X's amplitudes, in each direction
     T numbers = parts;  // the effective number of snapshots, twice if they are complex
     T noise = 1;        // the weighted energy of white noise of unit variance
+    Index top = 0;      // the strongest direction
+    T floor = 0;        // the λ that the weakest directions show
     T error = 1;        // from the weighted variance of a row to the mean variance of its entries
 
     Snapshots(Arena& arena, const Call& call)
@@ -43,6 +46,7 @@ public:
         std::fill_n(mean, directions, T(0));
         T total = 0;
         strongest_ = eps;
+        top = std::max_element(energy_, energy_ + directions) - energy_;
         for (Index l = 0; l < directions; ++l) {
             strongest_ = std::max(strongest_, power(l)), total += power(l);
         }
@@ -53,6 +57,7 @@ public:
             filled_[l] = power(l) >= 10 * eps * strongest_ ? power(l) : strongest_;
         }
         std::sort(filled_, filled_ + directions);
+        find_floor();
     }
 
     // Takes `cols` of the caller's snapshots into `mean`: see `_bayes/ep/amplitudes.py`.
@@ -63,6 +68,18 @@ public:
             if (!empty(l)) mean[l] += T(POSITIVE) * along / energy_[l] * std::sqrt(power(l) / L);
         }
     }
+
+    // Y's power at each sensor, under the weights.
+    void sensor_powers(T* out) const {
+        for (Index m = 0; m < call_.M; m += lanes<T>) {
+            Vec<T> total = {};
+            for (Index l = 0; l < directions; ++l) total += weight[l] * abs2(Yt.get(l, m));
+            store(out + m, total);
+        }
+    }
+
+    // The power of the strongest direction.
+    T strongest() const { return strongest_; }
 
     // The share of the amplitudes' power that the mean leaves.
     T left() const {
@@ -87,17 +104,11 @@ public:
         return std::exp(lerp(std::log(low), std::log(at_most(usual, weak)), alike(M)));
     }
 
-    // The highest λ that the weakest direction allows, by the Marchenko–Pastur law.
-    T most_noise() const {
-        const T room = 1 - std::sqrt(L / M);
-        return T(EDGE_HEADROOM) * filled_[0] / std::max(room * room, T(1e-3));
-    }
-
     // For noise `lam`, with the share `unresolved` of the signal acting as more noise.
     NOINLINE void weigh(T lam, T unresolved, T sources) {
         if (L == 1) return void(weight[0] = gain_[0] = 1);
-        const T belief = alike(sources), missing = (1 - belief) * (1 - T(directions) / L);
-        const T edge = lam * (1 + std::sqrt(L / M)) * (1 + std::sqrt(L / M));
+        const T belief = std::max(alike(sources), clear_), edge = this->edge(lam);
+        const T missing = (1 - belief) * (1 - T(directions) / L);
         const auto signal = [&](T p) {
             return at_least(p - edge, T(0)) + T(1e-6) * edge * (p / strongest_);
         };
@@ -118,7 +129,12 @@ public:
             gain_[l] = 1 - belief * (1 - gain_[l]);
             plain += gain_[l] * errors(power(l)) / L, weighted += weight[l] * errors(power(l));
         }
-        error = plain / weighted;
+        error = plain / weighted, dropped_ = belief * (1 - gains / L);
+    }
+
+    // What a row's |x|² in direction l adds to its variance, as noise has turned that direction.
+    T turning(Index l, T lam) const {
+        return gain_[l] * gain_[l] * lam / (M * power(l)) * dropped_;
     }
 
     // The share of the M dimensions that the rows take.
@@ -127,8 +143,8 @@ public:
     }
 
     // Nearly parallel columns spread the snapshots' powers as fewer rows would.
-    void learn(T level, const Posterior<T>& found, T unresolved, bool coherent) {
-        weigh(level, unresolved / M, M * fitted(found) / T(coherent ? 2 : 1));
+    void learn(T level, T kappa, const Posterior<T>& found, T unresolved, bool coherent) {
+        weigh(level, unresolved / M + kappa, M * fitted(found) / T(coherent ? 2 : 1));
     }
 
     // For `cols` of the caller's snapshots, how much of each direction's estimate they take.
@@ -147,10 +163,27 @@ private:
     T* energy_;
     T* gain_;    // the share of each direction that is signal, over the strongest direction's
     T* filled_;  // the powers in order
-    T strongest_ = 0, spread_ = 0, rounding_ = 0;
+    T strongest_ = 0, spread_ = 0, dropped_ = 0, rounding_ = 0, clear_ = 0;
 
     // A direction that is rounding alone is not orthogonal to the others.
     bool empty(Index l) const { return energy_[l] <= std::max(rounding_, Limits<T>::min()); }
+
+    // Sets `floor` and `clear_`, with the fewest directions that must hold signal.
+    void find_floor() {
+        T total = 0, rank = 0;
+        for (Index l = 0; l < directions; ++l) {
+            const T signals = T(directions - 1 - l), rows = M - signals, cols = L - signals;
+            const T lam = (total += filled_[l]) * M / (rows * cols);
+            const T reach = std::sqrt(rows) + std::sqrt(cols);
+            if (filled_[l] * M < T(ABOVE_EDGE) * lam * reach * reach) floor = lam, rank = signals;
+        }
+        const T height = strongest_ / (T(CLEAR_OF_NOISE) * edge(floor));
+        const bool few = 2 * rank <= T(directions) && !bayes_settings(call_).nonnegative;
+        clear_ = few ? 1 - 1 / (1 + height * height) : 0;
+    }
+
+    // The most power that noise alone gives a direction.
+    T edge(T lam) const { return lam * (1 + std::sqrt(L / M)) * (1 + std::sqrt(L / M)); }
 
     // Of a direction, at one sensor.
     T power(Index l) const { return energy_[l] / M + eps; }

@@ -79,14 +79,17 @@ public:
         const bool broken = !s.posterior.factored || !std::isfinite(s.posterior.residual);
         Output<T, C> out(call_, s.problem, H, broken);
         for (Index n = 0; n < N; ++n) {
-            out.row(n, found.rows[0][n] * s.snapshots.error, found.rows[1][n],
-                    found.rows[2][n] > T(0.5));
+            T variance = found.rows[0][n] * s.snapshots.error;
+            for (Index l = 0; l < held_ && call_.L > 1; ++l)
+                variance += abs2(found.x.at(l, n)) * s.snapshots.turning(l, s.noise.level);
+            out.row(n, variance, found.rows[1][n], found.rows[2][n] > T(0.5));
             out.detail(0, N)[n] = clamp(found.rows[2][n], T(0), T(1));
         }
+        const T own = s.noise.level / s.noise.common;
         for (Index m = 0; m < M; ++m) {
-            out.detail(1, M)[m] =
-                s.noise.wanted[m] / s.snapshots.noise * s.problem.y_scale * s.problem.y_scale;
+            out.detail(1, M)[m] = s.noise.wanted[m] * own * s.problem.y_scale * s.problem.y_scale;
         }
+        out.detail(3, 2)[0] = s.noise.kappa, out.detail(3, 2)[1] = s.noise.of_gains;
         for (Index first = 0; first < call_.L; first += held_) {
             const Index count = std::min(held_, call_.L - first);
             s.problem.read(s.problem.Y, first, count);
@@ -122,6 +125,7 @@ private:
                 v_energy += s.snapshots.weight[l] * abs2(Vh.get(l, m));
             const Vec<T> lam = load(s.noise.lam + m);
             store(s.noise.residual + m, lam * lam * v_energy);
+            store(s.noise.top_residual + m, lam * lam * abs2(Vh.get(s.snapshots.top, m)));
             store(s.noise.share + m, lam * diagonal(m));
         }
         s.posterior.residual = std::accumulate(s.noise.residual, s.noise.residual + M, T(0));

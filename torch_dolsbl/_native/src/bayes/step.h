@@ -65,14 +65,13 @@ public:
         const bool may_fail = bayes_settings(call_).bad_sensors;
         const T asked = T(bayes_settings(call_).first_noise), lam = s.problem.lam;
         const T first = asked > 0 ? asked : s.snapshots.first_level(lam);
-        s.noise.level = at_least(call_.noise_var.given() ? lam : first, eps * eps);
+        s.noise.start(at_least(call_.noise_var.given() ? lam : first, eps * eps), H.pooled);
         s.snapshots.weigh(s.noise.level, 1, T(M));
         for (Index m = 0; m < M; ++m) {
             const T peak = H.peak(m);
-            s.noise.may_fail[m] = may_fail && peak < T(ALONE);
+            s.noise.may_fail[m] = may_fail && peak < T(M < N ? ALONE : ALONE_IN_A_BASIS);
             s.noise.stake[m] = H.pooled ? std::max(2 * peak, 1 / (T(FEW_BAD) * T(M))) : 1;
         }
-        std::fill_n(s.noise.wanted, M, T(1));
         s.sites.start(M, N, held_);
         for (Index d = 0; d < directions_; ++d) {
             s.chains[d].start(first_, density_);
@@ -88,7 +87,8 @@ public:
     // Gives what `tol` bounds. The numbers are those of "An iteration" in docs/bayes.md.
     NOINLINE T step(State<T, C>& s, const DictionaryBase<T>& H) {
         const T* weight = s.snapshots.weight;
-        const T old_step = s.step, old_level = s.noise.level, numbers = s.snapshots.numbers;
+        const T old_step = s.step, old_level = s.noise.as_white(s.snapshots.noise),
+                numbers = s.snapshots.numbers;
         const T floor = noise_floor(s.posterior.gamma, N, M);
         // 1. The cavities.
         cavity_.find(s.sites, weight, std::max<Index>(M - N, 0));
@@ -108,10 +108,11 @@ public:
         s.noise.learn(s.snapshots, known, cavity_.scale, rate);
         const bool coherent =
             s.amplitudes[0].coherent() || s.amplitudes[directions_ - 1].coherent();
-        s.snapshots.learn(s.noise.level, s.posterior, unresolved, coherent);
+        s.snapshots.learn(s.noise.level, s.noise.kappa, s.posterior, unresolved, coherent);
         ask(s, H);
         // 6. How far the answer has moved.
-        const T rise = std::log(s.noise.level / old_level) / learning_rate(old_step);
+        const T rise =
+            std::log(s.noise.as_white(s.snapshots.noise) / old_level) / learning_rate(old_step);
         const T change = s.answer.change(s.k, moved, error, old_step, rise);
         diagnose(s, H, numbers, floor);
         return change;
@@ -131,7 +132,7 @@ private:
 
     // The λ that the next posterior is for.
     void ask(State<T, C>& s, const DictionaryBase<T>& H) const {
-        s.noise.ask(s.snapshots.noise, least_noise(H, s.posterior.gamma, N, M));
+        s.noise.ask(s.snapshots, least_noise(H, s.posterior.gamma, N, M));
         s.posterior.lam = s.noise.lam[0];
     }
 
@@ -188,9 +189,11 @@ private:
     // The messages to θ, the transitions and ρ.
     void learn_priors(State<T, C>& s, T rate) {
         const T left = s.snapshots.left();
+        const bool sparse = !nonnegative_ && bayes_settings(call_).first_noise != LOW_NOISE;
         tilted_.send(s.messages, s.snapshots.mean, left, s.k > LEARN_FROM ? s.step : 1);
         for (Index d = 0; d < directions_ && s.k >= LEARN_FROM; ++d) {
             counts_[d].count_as_idle(tilted_.shows, at_most(T(TO_NOISE) * s.noise.level, T(1)));
+            if (sparse) counts_[d].favour_idle(s.posterior.noise_share / T(M));
             s.chains[d].transitions.learn(counts_[d], first_, rate);
             Amplitudes<T, C>& theta = s.amplitudes[d];
             if (theta.coherent()) continue;

@@ -40,7 +40,9 @@ public:
         } else if (!length_) {
             start();
         } else {
-            sweep(chains_[turn_ % CHAINS]);
+            MarkovChain<C>& chain = chains_[turn_ % CHAINS];
+            sweep(chain);
+            if (chain.K > bayes_settings(call_).most_active) return conclude(Status::broken), true;
             if (++turn_ % CHAINS == 0) job_.iterations.fetch_add(1, std::memory_order_relaxed);
             if (turn_ == CHAINS * length_) end_epoch();
         }
@@ -201,13 +203,13 @@ private:
         if (!burnt_in) return begin_epoch(FIRST_EPOCH);
         const bool last = sweeps_ + 2 * length_ > call_.max_iter;
         const double apart = disagreement();
-        if (last) return conclude(apart < UNMIXED);
-        if (!rescue() && apart < call_.tol) return conclude(true);
+        if (last) return conclude(apart < UNMIXED ? Status::none : unmixed);
+        if (!rescue() && apart < call_.tol) return conclude(Status::none);
         begin_epoch(2 * length_);
     }
 
-    void conclude(bool agreed) {
-        Output<double, C> out(call_, problem_, columns_.H, false);
+    void conclude(Status status) {
+        Output<double, C> out(call_, problem_, columns_.H, status == Status::broken);
         const Matrix<double, C> xh = moves_.fit.Uh;
         double lam = 0;
         for (Index i = 0; i < CHAINS; ++i) lam += chains_[i].noise / double(CHAINS * length_);
@@ -221,7 +223,7 @@ private:
             out.detail(0, N)[n] = p_active;
         }
         out.mean(xh, ones_, 0, L);
-        out.close(lam, sweeps_, true, agreed ? Status::none : unmixed);
+        out.close(lam, sweeps_, true, status);
         task_ = -1, ++job_.finished;
     }
 };
