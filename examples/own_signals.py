@@ -5,12 +5,13 @@ to five minutes. Without one it draws pulses that rise fast and decay slowly, an
 """
 
 import sys
+import warnings
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torch_dolsbl import BayesDoLSBL, UnrolledBayes
+from torch_dolsbl import BayesDoLSBL, ConvergenceWarning, UnrolledBayes
 from torch_dolsbl.training import fit
 
 torch.manual_seed(0)
@@ -33,7 +34,8 @@ verdict = fit(network, H, x=known, steps=steps)
 
 y = H @ new[..., None]
 y = y + 0.03 * y.std(1, keepdim=True) * torch.randn_like(y)
-with torch.no_grad():
+with torch.no_grad(), warnings.catch_warnings():
+    warnings.simplefilter("ignore", ConvergenceWarning)  # too few measurements for a plain prior
     by_layer, untrained = network.estimates(y, H)[..., 0], BayesDoLSBL(grid=grid)(y, H).x[..., 0]
 ours, theirs = (
     20 * ((a - new).norm(dim=-1) / new.norm(dim=-1)).log10() for a in (by_layer, untrained)

@@ -116,10 +116,10 @@ def _split(
 def _of_gains(old: Noise, seen: Tensor, free: Tensor, rate: Tensor) -> Tensor:
     """The share rises if the residual is larger than expected at the sensors where Y is strong."""
     weights = torch.stack([old.power, torch.ones_like(old.power)], -1) / old.shape.unsqueeze(-1)
-    sums = torch.stack([seen, free], 1) @ weights + 1e-30
+    sums = torch.stack([seen, free], 1) @ weights + 1e-12
     strong, every = (sums[:, 0] / sums[:, 1]).split(1, -1)
     share = old.of_gains
-    odds = share * (strong / every) ** (c.GAINS_PACE * rate)
+    odds = share * (strong / every).clamp(0.01, 100) ** (c.GAINS_PACE * rate)
     new = (odds / (odds + 1 - share)).clamp(1 - c.MOST_OF_GAINS, c.MOST_OF_GAINS)
     return new.where(old.kappa > 0, share)
 

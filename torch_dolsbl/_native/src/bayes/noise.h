@@ -52,7 +52,7 @@ struct Noise {
         for (Index m = 0; m < M; ++m) {
             if (lam[m] > wanted[m] * shape[m]) before = at_least(before, lam[m] / shape[m]);
         }
-        T free = 0, seen = 0, top = 0, sums[2][2] = {};
+        T free = 0, seen = 0, top = 0, sums[2][2] = {{T(1e-12), T(1e-12)}, {T(1e-12), T(1e-12)}};
         for (Index m = 0; m < M; ++m) {
             const T good = before * shape[m] / lam[m], trust = good * good;
             const T own[] = {trust * share[m], trust * residual[m] / lam[m]};
@@ -97,7 +97,7 @@ private:
 
     // From the residuals of the sensors where Y is strong, and of all.
     void learn_gains(T of_strong, T of_all, T rate) {
-        const T odds = std::pow((of_strong + T(1e-30)) / (of_all + T(1e-30)), T(GAINS_PACE) * rate);
+        const T odds = std::pow(clamp(of_strong / of_all, T(0.01), T(100)), T(GAINS_PACE) * rate);
         of_gains = clamp(of_gains * odds / (of_gains * odds + 1 - of_gains), 1 - T(MOST_OF_GAINS),
                          T(MOST_OF_GAINS));
     }
