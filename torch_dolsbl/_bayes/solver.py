@@ -52,7 +52,7 @@ class BayesDoLSBL(Solver[State]):
 
     It averages over the rows' variances under a prior on the differences of their logarithms. From
     each problem it learns how long the blocks are, how alike neighbouring rows and the snapshots
-    are, and which sensors are bad.
+    are, which sensors are bad, and how far H is from exact.
 
     Args:
         method: ``"ep"`` is expectation propagation, which gives one answer on every device.

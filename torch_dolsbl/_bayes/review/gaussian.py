@@ -171,6 +171,11 @@ def _rivals(doubted: Doubted, sides: tuple[int, int], power: Tensor) -> Found:
     # The sparse answer's evidence is an estimate, and too low for blocks and parallel columns.
     sparse = (sparse + c.REFUTED_NATS).masked_fill(nothing, -torch.inf)
     for_dense = evidence - sparse.maximum(noise_alone + 2 * c.GAUSSIAN_NATS)
+    # An answer that has found rows does not yield to one whose error bars exceed it.
+    for_dense, for_peaks = (
+        odds.where(nothing | (other.relative_error(seen) < 1), odds.clamp_max(0))
+        for odds, other in ((for_dense, dense), (for_peaks, peaks))
+    )
     for_dense = for_dense.masked_fill(for_peaks > 0, -torch.inf)
     for_peaks = for_peaks.masked_fill(for_dense > 0, -torch.inf)
     found = choose(found, dense, for_dense.nan_to_num(-torch.inf))

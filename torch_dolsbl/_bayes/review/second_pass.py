@@ -63,14 +63,8 @@ class SecondPass(NamedTuple):
             with plan.grad_mode(batch):
                 found = Found.of(records.taken(first, chunk.where))
                 found = found._replace(sensor_noise=found.sensor_noise[:, : chunk.y.shape[1]])
-                return (
-                    chunk,
-                    padded(
-                        _measured(self._equalized(review, found), chunk).outcome(),
-                        batch.y.shape[-2],
-                    ),
-                    review.legs,
-                )
+                found = _measured(self._equalized(review, found), chunk)
+                return chunk, padded(found.outcome(), batch.y.shape[-2]), review.legs
 
         def work(span: slice) -> list[tuple[Chunk, Outcome, list[Leg]]]:
             with progress.of(span, batch.size):
