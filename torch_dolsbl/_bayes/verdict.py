@@ -14,7 +14,9 @@ from .found import Found
 @torch.no_grad()
 def residual(batch: Batch, x: Tensor) -> Tensor:
     """The power of Y − Hx at each sensor."""
-    fitted = batch.H @ x if batch.operator is None else batch.operator.times(x)
+    # Transposed, a batch that shares H is one matrix product.
+    H = batch.operator
+    fitted = (x.mT.contiguous() @ batch.H.mT).mT if H is None else H.times(x)
     return abs2(batch.y - fitted).mean(-1)
 
 

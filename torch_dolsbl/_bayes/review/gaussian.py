@@ -190,10 +190,10 @@ def of_the_sparsity(
 ) -> Found:
     """Whether a poor answer, which may be the sampler's, is better explained as dense or smooth."""
     H, (M, N) = review.chunk.H, review.chunk.H.shape[-2:]
-    doubt = tests.maybe_not_sparse(by_ep.diagnostics) & (
-        found.relative_error(row_energy(H.detach().mT)) > c.POOR_ERROR
-    )
-    doubt = doubt & (found.status == Status.NONE) & (min(M, N) ** 2 * N <= c.GAUSSIAN_COST)
+    doubt = tests.maybe_not_sparse(by_ep.diagnostics) & (found.status == Status.NONE)
+    if min(M, N) ** 2 * N > c.GAUSSIAN_COST or not doubt.any():
+        return found
+    doubt = doubt & (found.relative_error(row_energy(H.detach().mT)) > c.POOR_ERROR)
     power = abs2(by_ep.x.detach()[doubt]).mean(-1).double()
     again = partial(_rivals, sides=grid or (1, N), power=power)
     return review.look(found, doubt, again, "as dense or smooth (the error bars are wide)")
