@@ -52,7 +52,10 @@ def last(version):
 
 
 def two_processes(*arguments):
-    script, env = Path(__file__).with_name("two_processes.py"), {"PYTHONPATH": str(ROOT)}
+    script, env = (
+        Path(__file__).with_name("two_processes.py"),
+        {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])},
+    )
     subprocess.run(
         [sys.executable, script, *arguments], check=True, timeout=200, env=os.environ | env
     )
