@@ -80,7 +80,12 @@ class Found(NamedTuple):
         """Each row's second moment."""
         return abs2(self.x).mean(-1) + self.x_var
 
-    def relative_error(self, weight: Tensor) -> Tensor:
+    @property
+    def sure_rows(self) -> Tensor:
+        """Σ p_active². The plain sum is far too high where many parallel columns share a row."""
+        return (self.p_active * self.p_active).sum(-1)
+
+    def relative_error(self, weight: Tensor | float = 1.0) -> Tensor:
         """The squared error that ``x_var`` predicts over the energy of x, with the rows weighed."""
         x, x_var = self.x.detach(), self.x_var.detach()
         return ((x_var * weight).sum(-1) / (abs2(x).mean(-1) * weight).sum(-1)).nan_to_num(0.0)

@@ -46,14 +46,9 @@ class _Start(NamedTuple):
     kappa: Tensor
 
 
-def _sure_rows(found: Found) -> Tensor:
-    """Σ p_active². The plain sum is far too high where many parallel columns share a row."""
-    return (found.p_active * found.p_active).sum(-1)
-
-
 def pays(found: Found, M: int, N: int) -> Tensor:
     """Whether the columns in play are nearly parallel, x is sparse and the cost bounded: (B,)."""
-    count = _sure_rows(found)
+    count = found.sure_rows
     sparse = count <= min(c.SPARSE_PER_SENSOR * M, max(c.SPARSE_PER_ROW * N, 2), c.AUTO_ACTIVE)
     return diagnostics.parallel(found.diagnostics) & sparse & (M * N * N <= c.AUTO_GRAM)
 
@@ -78,7 +73,7 @@ def _start(found: Found, norms: Tensor, y_scale: Tensor) -> Tensor:
     power = abs2(found.x * (norms / y_scale).unsqueeze(-1)).sum(-1)
     rank = power.float().argsort(dim=-1, descending=True, stable=True).argsort(-1)
     return power * (
-        rank < torch.minimum(found.p_active.sum(-1), 2 * _sure_rows(found) + 1).round()[:, None]
+        rank < torch.minimum(found.p_active.sum(-1), 2 * found.sure_rows + 1).round()[:, None]
     )
 
 
@@ -108,7 +103,7 @@ def _offsets(turn: Tensor | None, B: int, L: int) -> Tensor:
 
 def _unresolved(by_ep: Found, sampled: Found) -> Tensor:
     """Whether Y cannot tell a smooth peak from a spike. EP gives the peak, which is safer."""
-    error = sampled.x_var.sum(-1) / abs2(sampled.x).mean(-1).sum(-1)
+    error = sampled.relative_error()
     return (by_ep.diagnostics.error > c.UNRESOLVED) & (error > c.UNRESOLVED_SAMPLED)
 
 

@@ -38,12 +38,7 @@ def _correction(batch: Batch, found: Found) -> Tensor:
 
     def backward(r: Tensor) -> Tensor:
         r = scale_rows(r, weight)
-        x = (
-            batch.H.mT @ r
-            if H is None
-            else H.adjoint(r.mT.flatten(0, -2)).view(found.x.mT.shape).mT
-        )
-        return scale_rows(x, deviation)
+        return scale_rows(batch.H.mT @ r if H is None else H.adjoint_times(r), deviation)
 
     # In z = (x − x̂)/√γ, the cost is ‖Az‖² + ‖z‖².
     least = scale_rows(-found.x, 1 / deviation).nan_to_num(0.0, 0.0, 0.0)

@@ -87,8 +87,7 @@ def with_gradient(batch: Batch, x: Tensor, gamma: Tensor, lam: Tensor) -> Tensor
     if H is None:
         pull = (scale_rows(y - batch.H @ x, weight).mH @ batch.H).mH
     else:
-        Rt = (y - H.times(x)).mT * weight.unsqueeze(-2)
-        pull = H.adjoint(Rt.flatten(0, -2)).view(x.mT.shape).mT
+        pull = H.adjoint_times((y - H.times(x)) * weight.unsqueeze(-1))
     solve = partial(_solve, batch, chunks.flat(batch, gamma), chunks.flat(batch, lam))
     found: Tensor = Inverse.apply(x, pull, solve)
     return found

@@ -94,6 +94,10 @@ class Products(NamedTuple):
         """(HᴴY)ᵀ: (K, M) to (K, N)."""
         return self._apply("adjoint", Yt, self.shape[1])
 
+    def adjoint_times(self, R: Tensor) -> Tensor:
+        """HᴴR for R of shape (..., M, L)."""
+        return self.adjoint(R.mT.flatten(0, -2)).unflatten(0, R.mT.shape[:-1]).mT
+
     def times(self, X: Tensor) -> Tensor:
         """HX: (..., N, L) to (..., M, L)."""
         return self.forward(X.mT.flatten(0, -2)).unflatten(0, X.mT.shape[:-1]).mT

@@ -72,10 +72,11 @@ def equalizers(y: Tensor, found: Found) -> Iterator[tuple[Tensor, Equalizer]]:
     signal = (power - edge).clamp_min(0)
     stretch = (1 + found.kappa.detach().unsqueeze(-1) * signal / lam).sqrt().unsqueeze(1)
     counts = (signal > edge).sum(-1).clamp_min(1)
+    gains = (found.kappa * found.of_gains).detach().unsqueeze(-1) / lam
     for count in counts.unique().tolist():
         index = (counts == count).nonzero()[:, 0]
         own, factor = P[index, :, -count:], stretch[index, :, -count:]
-        gains = (found.kappa * found.of_gains).detach()[index, None]
-        part = gains / lam[index] * row_energy(y[index] @ (own / factor)) / count
+        there = own / factor
+        part = gains[index] * row_energy(y[index] @ there) / count
         shape = 1 + part - part.mean(-1, keepdim=True)
-        yield index, Equalizer(own / factor, (own * factor).mH, shape.clamp_min(0.01))
+        yield index, Equalizer(there, (own * factor).mH, shape.clamp_min(0.01))

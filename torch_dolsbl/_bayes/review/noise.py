@@ -91,6 +91,6 @@ def of_the_noise(review: Review, found: Found, among: Tensor) -> Found:
         _without_noise,
         "with no noise (x may be dense)",
     )
-    unsure = 2 * (found.p_active * found.p_active).sum(-1) < found.p_active.sum(-1)
+    unsure = 2 * found.sure_rows < found.p_active.sum(-1)
     overfitted = among & unsure & tests.maybe_overfitted(found.diagnostics, M)
     return review.look(found, overfitted, _from_high_noise, "from high noise (x may fit noise)")
