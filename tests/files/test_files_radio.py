@@ -4,6 +4,7 @@ import hashlib
 import json
 import random
 import tarfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -257,3 +258,100 @@ def test_the_outside_files_hold_one_vector(data_dir):
     for name in ["y.cf32", "y.cs16", "y.cu8", "y.cfl", "y.sigmf-meta", "DB.s1p", "MA.s2p:S21"]:
         found = load(str(data_dir / "radio" / name)).array * (2 if "16" in name else 1)
         assert relative_error(found, y) < (0.1 if "u8" in name else 1e-3)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("parts", ["DB DEG", "MAG DEG", "REAL IMAG"])
+def test_a_network_analysers_table(parts, ending):
+    size = {"DB": 20 * np.log10(abs(Z)), "MAG": abs(Z), "REAL": Z.real}[parts.split()[0]]
+    other = Z.imag if "IMAG" in parts else np.angle(Z, deg=True)
+    rows = [
+        f"{10**9 + 10**6 * k},{a:.9e},{b:.9e}"
+        for k, (a, b) in enumerate(zip(size, other, strict=True))
+    ]
+    head = ["!CSV A.01.01", "!Date: Monday, May 04, 2020 10:12:01", "!Source: Standard", ""]
+    block = [
+        "BEGIN CH1_DATA",
+        "Freq(Hz)," + ",".join(f"S21({a})" for a in parts.split()),
+        *rows,
+        "END",
+        "",
+    ]
+    Path("y.csv").write_bytes(ending.join(head + block).encode())
+    assert relative_error(load("y.csv").array.ravel(), Z) < 1e-8
+    for lines, cause in (
+        (block[:-9], "cut off"),
+        (block + block, "2 tables"),
+        (block + rows, "after the END"),
+    ):
+        Path("y.csv").write_bytes(ending.join(head + lines).encode())
+        refused("y.csv", cause)
+
+
+@pytest.mark.parametrize(
+    ("options", "wanted"),
+    [
+        ("Z RI R 50 75", [50, (50 * 75) ** 0.5, 75]),
+        ("R 50 75 Y RI", [1 / 50, (50 * 75) ** -0.5, 1 / 75]),
+        ("H RI R 50 75", [50, (50 / 75) ** 0.5, 1 / 75]),
+        *((f"S RI R{a}", [1, 1, 1]) for a in ("", " (50+50j)", " (50 - 5j) 75", " 50+50j")),
+    ],
+)
+def test_touchstones_references(options, wanted):
+    Path("y.s2p").write_text(f"# GHz {options}\n1" + " 1 0" * 4 + "\n2" + " 1 0" * 4 + "\n")
+    name = next(word for word in options.split() if word in "SZYH")
+    assert [load(f"y.s2p:{name}{at}").array[0] for at in (11, 21, 22)] == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("reference", ["", "50 75 100", "(50+50j)", "-50"])
+def test_a_reference_that_matters_must_be_resistances(reference):
+    Path("y.s2p").write_text(f"# GHz Z RI R {reference}\n1" + " 1 0" * 4 + "\n")
+    refused("y.s2p:Z11", "one for each of the 2 ports")
+
+
+@pytest.mark.parametrize("reference", ["", "[Reference] 50\n", "[Reference]\n50\n"])
+def test_touchstone_2_needs_no_mark_for_its_data(reference):
+    head = "[Version] 2.0\n# GHz S RI\n[Number of Ports] 1\n[Number of Frequencies] 2\n"
+    Path("y.ts").write_text(f"{head}{reference}1 0.5 0\n2 0 0.25\n[End]\n")
+    assert load("y.ts").array.tolist() == [0.5, 0.25j]
+
+
+def test_a_short_last_number_is_doubted_only_without_a_newline():
+    text = "# GHz S RI R 50\n" + "".join(f"{k} 0.125 0.375\n" for k in range(6)) + "7 0.125 0.25"
+    for ending in "", "\n", "\r\n":
+        Path("y.s1p").write_bytes((text + ending).encode())
+        assert bool(load("y.s1p").doubts) == (not ending)
+
+
+def test_sigmf_metadata_may_reach_just_past_the_samples():
+    captures = [{"core:sample_start": 0}, {"core:sample_start": 60}]
+    sigmf(
+        STORED["cf32"],
+        captures=captures,
+        annotations=[{"core:sample_start": 50, "core:sample_count": 11}],
+    )
+    assert not (found := load("y.sigmf-meta")).doubts
+    assert relative_error(found.array, Z) < 1e-6
+    sigmf(
+        np.tile(STORED["cf32"], 10),
+        annotations=[{"core:sample_start": 0, "core:sample_count": 605}],
+    )
+    assert "may be cut off" in load("y.sigmf-meta").doubts[0]
+
+
+@pytest.mark.parametrize("packing", ["gz", "xz", "bz2", "zip"])
+def test_compressed_sigmf_archives(packing):
+    sigmf(STORED["cf32"])
+    name = f"y.sigmf.{packing}"
+    with (
+        zipfile.ZipFile(name, "w")
+        if packing == "zip"
+        else tarfile.open(name, f"w:{packing}") as file
+    ):
+        for member in "y.sigmf-meta", "y.sigmf-data":
+            (file.write if packing == "zip" else file.add)(member, f"y/{member}")
+    assert relative_error(load(name).array, Z) < 1e-6
+    Path(name).write_bytes(Path(name).read_bytes()[:-6])
+    refused(name, "cut off")
+    Path(name).rename(f"y.sigmf-data.{packing}")
+    refused(f"y.sigmf-data.{packing}", "unpack")

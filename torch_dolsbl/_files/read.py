@@ -27,6 +27,7 @@ from .variables import Found
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".pt", ".pth", ".mat", ".h5", ".hdf5", ".xlsx", ".wav", ".flac")
 _RAW_SUFFIXES = (".bin", ".iq", ".raw")
+_PACKED_SIGMF = re.compile(r"\.sigmf(-data|-meta)?\.(gz|xz|bz2|zip|zst|7z)$", re.IGNORECASE)
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TEXT = re.compile(rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff\0)?\s*[#%+\-\dNI]")
 _PICKLE = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
@@ -120,6 +121,10 @@ def _read(location: Location, limit: int, columns: Columns) -> Found:
         head = file.read(4096 + 8)
     if head.startswith(b"\x93NUMPY"):
         return read_npy(location, limit)
+    if sigmf.is_archive(location.path):
+        return None, sigmf.read_sigmf(location, limit)
+    if _PACKED_SIGMF.search(location.path.name):
+        raise Refusal("is compressed SigMF in a form that is not read; unpack it first")
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with zipfile.ZipFile(location.path) as archive:
             names = archive.namelist()

@@ -1,10 +1,14 @@
-"""SigMF 1.x: samples beside their description in JSON, or the two in a tar archive."""
+"""SigMF 1.x: samples beside their description in JSON, or the two in an archive."""
 
 import hashlib
 import json
+import re
 import tarfile
-from collections.abc import Callable
-from pathlib import PurePath
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path, PurePath
 from typing import Any
 
 from ..content import Loaded
@@ -13,7 +17,10 @@ from ..location import Location, beside
 from ..memory import require_memory
 from .samples import SampleType
 
-META, DATA, ARCHIVE = SUFFIXES = ".sigmf-meta", ".sigmf-data", ".sigmf"
+META, DATA = SUFFIXES = ".sigmf-meta", ".sigmf-data"
+_ARCHIVE = re.compile(r"\.sigmf(\.tar)?(\.(gz|xz|bz2|zip))?$", re.IGNORECASE)
+_OVERRUN = 0.01
+"""Metadata may speak of this share more samples than there are, and one more without a word."""
 _BYTES_PER_CHARACTER = 20
 
 
@@ -30,22 +37,42 @@ def read_sigmf(location: Location, limit: int) -> Loaded:
         file = beside(path, name)
         return checked(file.stat().st_size, file.read_bytes, name)
 
-    if path.suffix.lower() != ARCHIVE:
+    if not is_archive(path):
         return _recording(path.stem, from_folder, limit)
-    if not tarfile.is_tarfile(path):
-        raise Refusal(f"is cut off, or is not a tar archive; raw samples belong in a {DATA} file")
-    with tarfile.open(path) as archive:
-        members = {PurePath(a.name).name: a for a in archive if a.isfile()}
+    with _members(path) as members:
         stems = [a.removesuffix(META) for a in members if a.endswith(META) and a[:2] != "._"]
         if len(stems) != 1:
             raise Refusal(f"holds {len(stems)} recordings; unpack it and name one {META} file")
 
         def from_archive(name: str) -> bytes:
-            if name not in members or (file := archive.extractfile(members[name])) is None:
+            if name not in members:
                 raise Refusal(f"lacks {name}; pack the recording again")
-            return checked(members[name].size, file.read, name)
+            return checked(*members[name], name)
 
         return _recording(stems[0], from_archive, limit)
+
+
+def is_archive(path: Path) -> bool:
+    return _ARCHIVE.search(path.name) is not None
+
+
+@contextmanager
+def _members(path: Path) -> Iterator[dict[str, tuple[int, Callable[[], bytes]]]]:
+    """Each file's size, and the way to read it."""
+    with path.open("rb") as file:
+        zipped = file.read(4) == b"PK\x03\x04"
+    if zipped:
+        with zipfile.ZipFile(path) as bundle:
+            files = (a for a in bundle.infolist() if not a.is_dir())
+            yield {PurePath(a.filename).name: (a.file_size, partial(bundle.read, a)) for a in files}
+        return
+    if not tarfile.is_tarfile(path):
+        raise Refusal(f"is cut off, or is not a tar archive; raw samples belong in a {DATA} file")
+    with tarfile.open(path) as archive:
+        opened = {a: own for a in archive if a.isfile() and (own := archive.extractfile(a))}
+        while archive.fileobj.read(1 << 20):  # a compressed stream is checked only at its end
+            pass
+        yield {PurePath(a.name).name: (a.size, file.read) for a, file in opened.items()}
 
 
 def _recording(stem: str, read: Callable[[str], bytes], limit: int) -> Loaded:
@@ -79,12 +106,15 @@ def _recording(stem: str, read: Callable[[str], bytes], limit: int) -> Loaded:
     count = kind.samples(len(raw), limit, channels)
     segments = [*captures, *(meta.get("annotations") or [])]
     ends = (_whole(a, "sample_start") + max(1, _whole(a, "sample_count")) for a in segments)
-    if (end := max(ends, default=0) - first) > count:
-        raise Refusal(f"is cut off: it has {count} samples, and its metadata speak of {end}")
+    end = max(ends, default=0) - first
+    short = f"cut off: it has {count} samples, and its metadata speak of {end}"
+    if end > (1 + _OVERRUN) * count + 1:
+        raise Refusal(f"is {short}")
 
     values, other = kind.decode(raw), kind.likelier(raw)
     notes = [kind.describe(), *[f"{len(captures)} captures, joined"] * (len(captures) > 1)]
     doubts = [f"its core:datatype is {kind.name}, but the samples seem to be {other}"] * bool(other)
+    doubts += [f"it may be {short}"] * (end > count + 1)
     array = values.reshape(count, channels).T if channels > 1 else values
     return Loaded(array, notes=tuple(notes), doubts=tuple(doubts))
 

@@ -29,6 +29,8 @@ _COMMENT = re.compile(
 _COUNTER = re.compile(r"^\s*#(?=[,;\t]\s*[^\s,;])|(?<=[^\W\d]) #(?=[,;\t])")
 # In a name such as "mic #1", a # starts no comment.
 _NUMBERED = re.compile(r"([^\W\d_]{2}\.?[ \t]+)#(?= ?\d)")
+_BEGIN = re.compile(r'\s*"?BEGIN(?: +\w*DATA\w*)?"?[,;\s]*')
+_END = re.compile(r'\s*"?END(?: +\w+)?"?[,;\s]*')
 _OTHER_FORMAT = re.compile(r"\s*(?:%%MatrixMarket|# type: (?:\w+ )*(?:matrix|scalar|range)$)")
 
 
@@ -44,7 +46,7 @@ def read_text(location: Location, limit: int, columns: Columns) -> Found:
     if is_octave(lines):
         return read_octave(location, lines, limit)
     if is_touchstone(location, lines):
-        return read_touchstone(location, lines)
+        return read_touchstone(location, lines, ends_line=_ends_line(raw))
     location.require_unnamed()
     return None, parse_table(lines, columns)
 
@@ -60,6 +62,10 @@ def _bytes(location: Location, limit: int) -> bytes:
                 require_memory(_BYTES_PER_CHARACTER * len(unpacked), limit, "reading this text")
         raw = bytes(unpacked)
     return raw
+
+
+def _ends_line(raw: bytes) -> bool:
+    return decode(raw).rstrip("\x1a \t").endswith(("\n", "\r"))
 
 
 def _require_room_for_cells(raw: bytes, limit: int) -> None:
@@ -81,12 +87,27 @@ def _parsed(texts: list[str], columns: Columns) -> tuple[Table, str]:
     return make_table(rows, comments, separator, columns), separator
 
 
+def _without_block_marks(texts: list[str]) -> list[str]:
+    """A network analyser puts its table between BEGIN and END. Those two lines become blank."""
+    begins = [at for at, text in enumerate(texts) if _BEGIN.fullmatch(text)]
+    if not begins:
+        return texts
+    if len(begins) > 1:
+        raise Refusal(f"holds {len(begins)} tables, each after a BEGIN; save one channel to a file")
+    end = next((at for at in range(begins[0], len(texts)) if _END.fullmatch(texts[at])), None)
+    if end is None:
+        raise Refusal(f"is cut off: line {begins[0] + 1} has a BEGIN, and there is no END")
+    if any(text.strip(' \t",;')[:1] not in "!#" for text in texts[end + 1 :]):
+        raise Refusal(f"goes on after the END in line {end + 1}; save one table to a file")
+    return ["" if at in (begins[0], end) else text for at, text in enumerate(texts)]
+
+
 def _content(texts: list[str]) -> tuple[list[Line], list[Row], str | None]:
     """The lines that are not blank, the comments, and the separator of Excel's sep= line."""
     lines: list[Line] = []
     comments: list[Row] = []
     declared = None
-    for number, text in enumerate(texts, 1):
+    for number, text in enumerate(_without_block_marks(texts), 1):
         if _OTHER_FORMAT.match(text):
             raise Refusal(
                 f"line {number}: this is Octave or Matrix Market text, not a plain table; "

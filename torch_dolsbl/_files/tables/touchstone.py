@@ -20,13 +20,15 @@ _FREQUENCY = re.compile(r"[KMGT]?HZ")
 _KEYWORD = re.compile(r"\[([^\]]*)\]\s*(.*)")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:E[+-]?\d+)?|-INF", re.ASCII)
 _NOISE_WIDTH = 5
-# Version 1 holds these over the reference resistance to this power.
+_NOT_NETWORK_DATA = "BEGIN INFORMATION", "NOISE DATA", "END"
+_IMPEDANCE = re.compile(r"[-+\d.EJI(),]*\d[-+\d.EJI(),]*")
+# Version 1 holds entry (i, j) over (RᵢRⱼ)^½, with each port's resistance to this power.
 _NORMALIZED: dict[str, Any] = {
     "S": 0,
     "Z": 1,
     "Y": -1,
-    "H": [[1, 0], [0, -1]],
-    "G": [[-1, 0], [0, 1]],
+    "H": [1, -1],
+    "G": [-1, 1],
 }
 
 
@@ -35,7 +37,8 @@ class _Options(NamedTuple):
 
     parameter: str = "S"
     form: str = "MA"
-    resistance: float = 50.0
+    resistances: tuple[str, ...] = ("50",)
+    """One, or one for each port, as they are written."""
 
 
 def _content(texts: list[str]) -> Iterator[Line]:
@@ -54,12 +57,16 @@ def is_touchstone(location: Location, texts: list[str]) -> bool:
     return bool(units) or first.startswith("[VERSION]")
 
 
-def read_touchstone(location: Location, texts: list[str]) -> Found:
-    """A parameter such as S21, with an entry for each frequency."""
+def read_touchstone(location: Location, texts: list[str], *, ends_line: bool) -> Found:
+    """A parameter such as S21, with an entry for each frequency.
+
+    ``ends_line`` says that the file ends in a newline, so that its last number is whole.
+    """
     options, keywords, lines = _sections(texts)
     suffix = _SUFFIX.fullmatch(location.path.suffix)
     if "VERSION" in keywords:
         ports = _count(keywords, "NUMBER OF PORTS")
+        lines = lines if "NETWORK DATA" in keywords else _without_noise(lines)
     else:
         lines = _without_noise(lines)
         ports = _ports(lines, int(suffix[1]) if suffix and suffix[1] else None)
@@ -68,14 +75,11 @@ def read_touchstone(location: Location, texts: list[str]) -> Found:
     if "VERSION" in keywords and len(values) != (told := _count(keywords, "NUMBER OF FREQUENCIES")):
         raise Refusal(f"has {len(values)} frequencies and says {told}; it is cut off or was edited")
 
-    powers = _NORMALIZED[options.parameter] if "VERSION" not in keywords else 0
-    if np.ndim(powers) and ports != 2:
-        raise Refusal(f"has {options.parameter} parameters, which only a two-port can have")
-    scale = np.broadcast_to(options.resistance ** np.array(powers, float), (ports, ports))
+    scale = np.ones((ports, ports)) if "VERSION" in keywords else _scale(options, ports)
     doubts = ["is mixed-mode, so its ports are numbered in that order"] * (
         "MIXED-MODE ORDER" in keywords
     )
-    if _ends_early(texts, lines):
+    if not ends_line and _ends_early(texts, lines):
         doubts.append("its last number is shorter than the others, so the file may be cut off")
     note = f"Touchstone {options.form}, frequencies {values[0, 0]:g} to {values[-1, 0]:g}"
 
@@ -100,7 +104,9 @@ def read_touchstone(location: Location, texts: list[str]) -> Found:
 def _sections(texts: list[str]) -> tuple[_Options, dict[str, str], list[tuple[int, list[str]]]]:
     """The first option line, the keywords of version 2, and the lines of network data."""
     options, keywords, lines, section = None, {}, [], "NETWORK DATA"
-    for number, text in _content(texts):
+    content = [*_content(texts)]
+    marked = any(re.match(r"\[NETWORK[ _]+DATA\]", text) for _, text in content)
+    for number, text in content:
         if text.startswith("#"):
             options = options or _options(Line(number, text))
         elif keyword := _KEYWORD.fullmatch(text):
@@ -111,7 +117,11 @@ def _sections(texts: list[str]) -> tuple[_Options, dict[str, str], list[tuple[in
                 f"line {number} comes before any option line such as '# GHz S MA R 50', so this "
                 "is not Touchstone; name it .txt if it is a plain table"
             )
-        elif section == "NETWORK DATA":
+        elif section == "REFERENCE" and len(keywords[section].split()) < _count(
+            keywords, "NUMBER OF PORTS"
+        ):
+            keywords[section] += f" {text}"
+        elif section == "NETWORK DATA" or not (marked or section in _NOT_NETWORK_DATA):
             lines.append((number, text.split()))
     if options is None or not lines:
         raise Refusal("holds no network data; it is cut off, or is not Touchstone")
@@ -125,20 +135,41 @@ def _sections(texts: list[str]) -> tuple[_Options, dict[str, str], list[tuple[in
 
 
 def _options(line: Line) -> _Options:
-    options, words = _Options(), iter(line.text[1:].split())
-    for word in words:
-        if word in _NORMALIZED:
+    options, after_R = _Options(), False
+    # A complex reference, such as (50 + 50j), may hold spaces.
+    for word in re.findall(r"\([^)]*\)|\S+", line.text[1:]):
+        if after_R and _IMPEDANCE.fullmatch(word.replace(" ", "")):
+            options = options._replace(resistances=(*options.resistances, word))
+            continue
+        if after_R := word == "R":
+            options = options._replace(resistances=())
+        elif word in _NORMALIZED:
             options = options._replace(parameter=word)
         elif word in _FORMS:
             options = options._replace(form=word)
-        elif word == "R" and _NUMBER.fullmatch(value := next(words, "")) and float(value) > 0:
-            options = options._replace(resistance=float(value))
         elif not (_FREQUENCY.fullmatch(word) or _NUMBER.fullmatch(word)):
             raise Refusal(
                 f"line {line.number}: {word[:40]!r} does not belong in Touchstone's option line, "
                 "which is like '# GHz S MA R 50'"
             )
     return options
+
+
+def _scale(options: _Options, ports: int) -> np.ndarray:
+    """What takes version 1's normalized parameters back to their units."""
+    powers, given = np.array(_NORMALIZED[options.parameter], float), options.resistances
+    if powers.ndim and ports != 2:
+        raise Refusal(f"has {options.parameter} parameters, which only a two-port can have")
+    if not powers.any():
+        return np.ones((ports, ports))
+    positive = all(_NUMBER.fullmatch(a) and 0 < float(a) < math.inf for a in given)
+    if not positive or len(given) not in (1, ports):
+        raise Refusal(
+            f"its option line has 'R {' '.join(given)[:40]}', and {options.parameter} parameters "
+            f"need one positive resistance, or one for each of the {ports} ports"
+        )
+    each = np.broadcast_to(np.array(given, float) ** (powers / 2), ports)
+    return np.outer(each, each)
 
 
 def _count(keywords: dict[str, str], name: str) -> int:
