@@ -9,18 +9,32 @@ from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
 
 NATIVE = Path("torch_dolsbl/_native")
+RECIPE = runpy.run_path(str(NATIVE / "build.py"))
 
 
 class BuildKernel(build_ext):
     """Plain shared libraries, which link against neither Python nor torch."""
 
+    machine = None
+    """The processor that they are for, once they are built."""
+
     def run(self):
-        recipe = runpy.run_path(str(NATIVE / "build.py"))
-        in_place = self.inplace or self.editable_mode
+        folder = NATIVE
+        if not (self.inplace or self.editable_mode):
+            folder = self.build_lib / NATIVE
+            self.remove(folder)  # an earlier build may have had other flags
         try:
-            recipe["build"](NATIVE if in_place else self.build_lib / NATIVE)
-        except recipe["BuildError"] as error:
+            RECIPE["build"](folder, only_here=True)
+        except RECIPE["BuildError"] as error:
             print(f"warning: the native kernel was not built: {error}", file=sys.stderr)
+            if folder != NATIVE:
+                self.remove(folder)
+        else:
+            BuildKernel.machine = RECIPE["machine_of"](folder / RECIPE["file_name"]("cpu"))
+
+    def remove(self, folder):
+        for path in folder.glob("kernel-*.so"):
+            path.unlink()
 
     def get_outputs(self):
         return []
@@ -30,10 +44,18 @@ class BuildKernel(build_ext):
 
 
 class AnyPython(bdist_wheel):
-    """One wheel for a platform serves every Python."""
+    """One wheel for a platform serves every Python. Without a kernel it serves every platform."""
 
     def get_tag(self):
-        return "py3", "none", super().get_tag()[2]
+        if BuildKernel.machine is None:
+            return "py3", "none", "any"
+        platform = super().get_tag()[2]
+        if RECIPE["machine_in"](platform) != BuildKernel.machine:
+            raise SystemExit(
+                f"the wheel would be tagged {platform}, but the compiler has built its kernel for "
+                f"{BuildKernel.machine}. Set CXX or ARCHFLAGS, and _PYTHON_HOST_PLATFORM, to agree"
+            )
+        return "py3", "none", platform
 
 
 setup(

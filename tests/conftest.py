@@ -45,7 +45,7 @@ _ON_BOTH_BACK_ENDS = {
 _WITHOUT_A_KERNEL = {"SBL", "PCSBL", "EM", "adaptive", "paper", "unrolled"}
 # The second device pays in Python for each operation, so it gets only some of the shared tests.
 _ON_THE_SECOND_DEVICE = {
-    "test_solvers": (),
+    "test_solvers": pytest.mark.slow,
     "test_errors": (),
     "test_pooled": pytest.mark.slow,
     "test_kronecker": pytest.mark.slow,

@@ -8,6 +8,7 @@ The device borrows the type "lazy", which every build of torch knows and leaves 
 a new type cannot be undone, and would make it the accelerator of every later test in the process.
 """
 
+import re
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from unittest import mock
@@ -22,6 +23,10 @@ CPU = torch.device("cpu")
 
 _INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 _FILLS = {"fill", "masked_fill", "index_fill"}
+_NO_DETERMINISTIC_FORM = re.compile(
+    r"histc|put_?|max_unpool.d|nll_loss2d_forward|(avg_pool3d|_?adaptive_(avg|max)_pool.d|"
+    r"fractional_max_pool.d|reflection_pad.d|grid_sampler_.d|upsample_(\w*linear|bicubic).d)_backward"
+)
 _PRODUCTS = {"mm", "bmm", "mv", "dot", "vdot", "addmm", "baddbmm", "addmv"}
 
 
@@ -81,6 +86,11 @@ def running():
         # Autograd has no worker thread for this device, so backward passes run in the caller's.
         stack.enter_context(torch.autograd.set_multithreading_enabled(False))
         stack.enter_context(mock.patch.object(torch, "is_autocast_enabled", _is_autocast_enabled))
+        # So that every test on the device also refuses what CUDA cannot do deterministically.
+        stack.callback(
+            torch._C._set_deterministic_algorithms, torch.are_deterministic_algorithms_enabled()
+        )
+        torch._C._set_deterministic_algorithms(True)
         stack.enter_context(_Dispatcher())
         yield DEVICE
 
@@ -129,9 +139,22 @@ def _check(op, args, kwargs, tensors, ends_on_device):
         raise RuntimeError(f"{name}: expected a generator on {DEVICE}, but found one on the CPU")
     if name in _PRODUCTS and not (args[0].is_floating_point() or args[0].is_complex()):
         raise RuntimeError(f"{name} is not implemented for {args[0].dtype} on {DEVICE}")
+    if torch.are_deterministic_algorithms_enabled() and _not_deterministic(op, name, args):
+        raise RuntimeError(f"{name} does not have a deterministic implementation on {DEVICE}")
     if len({_on_device(a) for a in tensors}) > 1 and not _may_mix(op, name, args, kwargs, tensors):
         found = ", ".join(f"{tuple(a.shape)} on {a.device}" for a in tensors)
         raise RuntimeError(f"{name}: expected all tensors on the same device, but found {found}")
+
+
+def _not_deterministic(op, name, args):
+    """By the list in the manual of ``torch.use_deterministic_algorithms``."""
+    if name in ("cumsum", "cumsum_"):
+        return args[0].is_floating_point() or args[0].is_complex()
+    if name in ("median", "nanmedian"):
+        return op._overloadname == "dim"
+    if name == "bincount":
+        return len(args) > 1 and args[1] is not None
+    return bool(_NO_DETERMINISTIC_FORM.fullmatch(name))
 
 
 def _may_mix(op, name, args, kwargs, tensors):

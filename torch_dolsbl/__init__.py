@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._engine.result import ConvergenceWarning, Result
     from ._layer import RecoveryLayer
     from ._posterior.products import Operator
+    from ._tracker import Tracker
     from ._unrolled.bayes import UnrolledBayes
     from ._unrolled.network import UnrolledDoLSBL
 
@@ -29,6 +30,7 @@ __all__ = [
     "Operator",
     "RecoveryLayer",
     "Result",
+    "Tracker",
     "UnrolledBayes",
     "UnrolledDoLSBL",
 ]
@@ -42,6 +44,7 @@ _HOMES = {
     "Operator": "._posterior.products",
     "RecoveryLayer": "._layer",
     "Result": "._engine.result",
+    "Tracker": "._tracker",
     "UnrolledBayes": "._unrolled.bayes",
     "UnrolledDoLSBL": "._unrolled.network",
 }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from ._dolsbl.solver import DoLSBL
-from ._engine.inputs import checks, operators
+from ._engine.inputs import checks, labels, operators
 from ._engine.inputs.checks import Array, Dictionary
+from ._engine.inputs.known import Given
 from ._engine.inputs.kronecker import Kronecker
 from ._engine.runtime import memo
 from ._engine.runtime.gradients import captured
@@ -64,6 +65,8 @@ class RecoveryLayer(nn.Module):
     left: Tensor
     indices: Tensor
     _operator: Any = None
+    _labels: tuple[labels.Labels, labels.Labels] = None, None
+    """Of H's rows and columns."""
     _sparse_shape: tuple[int, ...] | None = None
 
     def __init__(
@@ -78,6 +81,7 @@ class RecoveryLayer(nn.Module):
         self.solver = DoLSBL() if solver is None else solver
         self.vectors = checks.flag("vectors", vectors)
         learnable = checks.flag("learnable", learnable)
+        self._labels = labels.of(H, 0), labels.of(H, -1)
         if isinstance(H, Kronecker):
             self._hold("left", H.A, learnable)
             self._hold("weight", H.B, learnable)
@@ -126,12 +130,30 @@ class RecoveryLayer(nn.Module):
             self.indices, H[0], self._sparse_shape, check_invariants=True
         )
 
+    def _by_position(self, y: Array, H: Any, known: Mapping[str, Any]) -> Array:
+        """y, once any labels are seen to agree with those that H had."""
+        given = Given(y, H, **{k: a for k, a in known.items() if k in Given._fields})
+        groups = getattr(self.solver, "_column_labels", None)
+        return given.by_position(groups, self._labels, vectors=self.vectors).y
+
+    def _remembering(self) -> AbstractContextManager[None]:
+        return nullcontext() if captured() else memo.kept_in(_memos.setdefault(self, {}))
+
     def forward(self, y: Array, **known: Array | None) -> Tensor:
-        """``known`` are the solver's ``mask``, ``noise_cov`` and ``covariates``."""
+        """Solve with this layer's H.
+
+        Args:
+            y: (..., M, L), or with ``vectors`` (..., M).
+            **known: the solver's ``mask``, ``noise_cov``, ``covariates`` and ``p_prior``.
+
+        Returns:
+            x, (..., N, L), or with ``vectors`` (..., N).
+        """
         H = self.H
+        y = y if captured() else self._by_position(y, H, known)
         device = self.weight.device if self._operator is None else None
         given: Any = np.ma.asarray(y) if checks.is_masked(y) else checks.tensor("y", y, device)
-        with nullcontext() if captured() else memo.kept_in(_memos.setdefault(self, {})):
+        with self._remembering():
             x = self.solver(given[..., None] if self.vectors else given, H, **known).x
         kept = self._operator is not None or given.dtype == self.weight.dtype
         if kept and given.dtype in (torch.float16, torch.bfloat16) and not x.is_complex():

@@ -36,14 +36,17 @@ def save(figure: Figure, path: Path) -> None:
         file.write(drawn.getbuffer())
 
 
-def schedule(network: UnrolledDoLSBL) -> Figure:
-    """tau and rho by layer."""
+def schedule(network: UnrolledDoLSBL, before: UnrolledDoLSBL) -> Figure:
+    """tau and rho by layer, beside the values that they started from."""
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
     layers = range(1, network.layers + 1)
-    axes.semilogy(layers, network.tau.tolist(), "o-", label="τ")
-    axes.semilogy(layers, network.rho.tolist(), "s-", label="ρ")
-    axes.set(xlabel="layer", ylabel="learned value")
+    for name, letter, mark in ("tau", "τ", "o"), ("rho", "ρ", "s"):
+        (line,) = axes.semilogy(layers, getattr(network, name).tolist(), f"{mark}-", label=letter)
+        first, label = getattr(before, name).tolist(), f"{letter} at the start"
+        axes.semilogy(layers, first, f"{mark}:", color=line.get_color(), mfc="none", label=label)
+    axes.set(xlabel="layer", ylabel="value")
+    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.legend()
     return figure
 

@@ -1,6 +1,7 @@
 """Credible sets, and draws from the posterior."""
 
 import dataclasses
+import io
 import pickle
 
 import numpy as np
@@ -26,6 +27,7 @@ def linked(trials):
 
 @needs_kernel
 @pytest.mark.parametrize("level", [0.7, 0.95])
+@pytest.mark.filterwarnings("ignore:.*effects have no credible set")
 def test_sets_hold_an_active_row_as_often_as_they_say(level):
     y, H, x = linked(150)
     found = BayesDoLSBL(method="gibbs").explain(y, H).credible_sets(level)
@@ -105,3 +107,50 @@ def test_no_signal_gives_no_sets(method):
     found = BayesDoLSBL(method=method).explain(torch.zeros(10), torch.randn(10, 20))
     assert found.credible_sets() == []
     assert found.sample(3).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["ep", "gibbs"])
+@pytest.mark.parametrize("known", ["mask", "noise_cov", "H"])
+def test_a_pickle_holds_each_thing_once(known, method):
+    if method == "gibbs" and not library.usable():
+        pytest.skip("the native kernel is not built")
+    H, B = torch.randn(60, 200).double(), 12
+    y = H[:, 10:13].sum(1, keepdim=True) + 0.1 * torch.randn(B, 60, 1)
+    each = {
+        "mask": torch.rand(B, 60) > 0.2,
+        "noise_cov": 1 + torch.rand(B, 60),
+        "H": H.expand(B, -1, -1),
+    }
+    found = BayesDoLSBL(method=method).explain(y, **{"H": H, known: each[known]})
+    states = sum(8 * len(a["states"]) for a in found._kept.chains.values())
+    saved = pickle.dumps(found)
+    assert len(saved) - states < 3.5 * 8 * H.numel()
+    torch.save(found, file := io.BytesIO())
+    with torch.serialization.safe_globals([type(found), type(found.result)]):
+        again = pickle.loads(saved), torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+    ours, *others = (a.sample(300, torch.Generator().manual_seed(0)) for a in (found, *again))
+    assert all(torch.equal(a, ours) for a in others)
+    assert ours.var(0).sum() / found.result.x_var.sum() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.skipif(not library.usable(), reason="the native kernel is not built")
+def test_an_effect_that_gets_no_set_is_reported_and_the_purity_can_be_chosen():
+    H = torch.randn(60, 330).double()
+    H[:, 30:], H[:, 1] = H[:, [30]], H[:, 0] + 0.02 * H[:, 1]
+    y = H[:, 30] + H[:, :2].mean(1) + 0.3 * torch.randn(60)
+    found = BayesDoLSBL(method="gibbs").explain(y, H)
+    with pytest.warns(UserWarning, match=r"1 effects have no credible set.*about 2[5-9]\d rows"):
+        assert [a.tolist() for a in found.credible_sets()] == [[0, 1]]
+    with pytest.warns(UserWarning, match="2 effects"):
+        assert found.credible_sets(min_abs_corr=1) == []
+    with pytest.raises(ValueError, match="min_abs_corr"):
+        found.credible_sets(min_abs_corr=1.5)
+
+
+@pytest.mark.skipif(not library.usable(), reason="the native kernel is not built")
+def test_sampled_draws_have_the_doubt_that_an_offset_adds():
+    H = torch.randn(60, 100).double()
+    y = H[:, 10:15].sum(1) + 3 + 0.1 * torch.randn(60)
+    with pytest.warns(UserWarning, match="intercept"):
+        found = BayesDoLSBL(method="gibbs").explain(y, H)
+    assert found.sample(500).var(0).sum() / found.result.x_var.sum() == pytest.approx(1, abs=0.2)

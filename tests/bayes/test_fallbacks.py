@@ -55,6 +55,7 @@ def test_a_fit_to_all_of_a_noisy_y_never_claims_in_silence_to_be_exact(seed, bac
 
 
 @pytest.mark.usefixtures("pooled_at_any_size")
+@pytest.mark.slow
 def test_bad_sensors_among_uneven_ones_do_not_spoil_a_large_problem(seed, backend):
     """The pooled posterior alone loses most of these."""
     rng = np.random.default_rng(seed)

@@ -46,7 +46,7 @@ def test_it_is_level_with_dolsbl_and_knows_its_error(case, told, backend):
 @pytest.mark.parametrize("error", ["entries", "gains"])
 @pytest.mark.parametrize("size", [0.01, 0.03, 0.1])
 def test_the_error_and_the_noise_are_told_apart(error, size):
-    y, H, _ = Case("Gaussian", error, size, 1, 20).draw(8, seed=12)
+    y, H, _ = Case("Gaussian", error, size, 1, 20).draw(32, seed=12)
     found = solve.explain(y, H)
     assert 0.65 < found.model_error.median() / size < 1.35
     assert 0.7 < np.median(found.result.noise_var.numpy() / (1e-5 * np.mean(y**2, (1, 2)))) < 1.4

@@ -99,6 +99,7 @@ def test_the_gaussian_evidence_and_posterior_are_those_of_the_dense_formulas(sha
 
     sigma = g * H @ K @ H.conj().T + lam * np.eye(M)
     cost = L * np.linalg.slogdet(sigma)[1] + np.vdot(y, np.linalg.solve(sigma, y)).real
+    cost += y.size * np.log(2 * np.pi if real else np.pi)
     gain = g * K @ H.conj().T @ np.linalg.inv(sigma)
     assert float(fit.log_evidence) == pytest.approx(-cost / (2 if real else 1), abs=1e-4)
     assert np.allclose(found.x[0], gain @ y, atol=1e-5)

@@ -13,6 +13,7 @@ from scipy.special import betaln, softmax
 from benchmarks import fields, kinds, sweep
 from torch_dolsbl import BayesDoLSBL, ConvergenceWarning
 from torch_dolsbl._bayes import constants as c
+from torch_dolsbl._bayes.ep import hints
 from torch_dolsbl._engine.runtime import progress
 from torch_dolsbl._native import call, library
 
@@ -37,7 +38,7 @@ def log_prior(support, grid):
     )
 
 
-def enumerated(y, H, levels, grid, kappa=0.0, draws=1000):
+def enumerated(y, H, levels, grid, kappa=0.0, draws=1000, odds=0):
     """p_active, x and x_var over all supports, for y at unit power and unit columns in H.
 
     The variances are integrated by Monte Carlo, and λ over ``levels``, which are even in log λ.
@@ -61,7 +62,9 @@ def enumerated(y, H, levels, grid, kappa=0.0, draws=1000):
         x = mean[:, None] + gain[:, None] @ (inverse[..., None] * left[:, None])
         second = gamma[:, None] - inverse @ (np.abs(gain) ** 2).swapaxes(1, 2)
         second = second + (np.abs(x) ** 2).mean(-1)
-        scores.append(log_prior(support, grid) + score.max() - np.log(weight.max()))
+        scores.append(
+            log_prior(support, grid) + (odds * support).sum() + score.max() - np.log(weight.max())
+        )
         means.append(np.tensordot(weight, x)), squares.append(np.tensordot(weight, second))
     p = softmax(scores)
     x = np.tensordot(p, means, 1)
@@ -98,7 +101,22 @@ def test_it_samples_the_exact_posterior(real, L, known, grid):
     assert relative_error(found.result.x_var, x_var) < 0.08
 
 
+def test_it_samples_the_exact_posterior_under_a_prior_for_each_row():
+    rng, p = np.random.default_rng(5), torch.tensor([0.1, 0.6, 0.3, 0, 0.2, 1]).double()
+    H = rng.normal(size=(10, 6))
+    H[:, 1], H[:, 4] = H[:, 0] + 0.15 * H[:, 1], H[:, 3] + 0.15 * H[:, 4]
+    H = kinds.unit_columns(H)
+    y = 2 * H[:, [0]] + 2 * H[:, [3]] + 0.25 * rng.normal(size=(10, 1))
+    lam, y = (0.25 / kinds.level(y)) ** 2, y / kinds.level(y)
+    odds = hints.log_odds_of(p[None], None, None)[0].numpy()
+    p_active, x, _ = enumerated(y, H, np.array([lam]), (1, 6), odds=odds)
+    found = BayesDoLSBL(method="gibbs", tol=1e-6, max_iter=3000).explain(y, H, lam, p_prior=p)
+    assert np.abs(found.p_active.numpy() - p_active).max() < 0.025
+    assert relative_error(found.result.x, x) < 0.03
+
+
 @pytest.mark.parametrize(("L", "mean"), [(1, c.POSITIVE), (2, c.POSITIVE_IN_EACH)])
+@pytest.mark.slow
 def test_it_samples_the_exact_posterior_of_a_nonnegative_x(L, mean):
     rng, M, N = np.random.default_rng(4), 10, 5
     H = rng.normal(size=(M, N))

@@ -32,6 +32,7 @@ QUIET = {
 
 @pytest.mark.parametrize("size", [(14, 36, 1), (14, 36, 3), (6, 36, 20), (40, 36, 2)])
 @pytest.mark.parametrize("name", QUIET)
+@pytest.mark.slow
 def test_without_tests_nothing_waits_or_is_uploaded(name, size):
     t = small(2, size=size)
     for noise_var in (0.01,) if name in BASELINES else (None, 0.01):
@@ -114,6 +115,7 @@ def test_a_stopping_test_waits_once_in_four_iterations(monkeypatch):
 )
 @pytest.mark.parametrize("shared_H", [True, False])
 @pytest.mark.parametrize("name", ["bayes", "fixed", "auto", "unrolled", "unrolled bayes"])
+@pytest.mark.slow
 def test_a_chunk_stays_within_its_budget(name, shared_H, size, monkeypatch):
     M, N, L = size
     y, H = torch.randn(24, M, L), torch.randn(*[24] * (not shared_H), M, N)

@@ -1,5 +1,7 @@
 """The second device keeps CUDA's rules, and the solvers work with tensors that live on it."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from torch_dolsbl import (
     Kronecker,
     Operator,
     RecoveryLayer,
+    Tracker,
     UnrolledBayes,
     UnrolledDoLSBL,
 )
@@ -231,6 +234,7 @@ def known(names):
 @pytest.mark.parametrize(
     "names", ["", "mask", "noise_cov", "covariates", "mask noise_cov covariates"]
 )
+@pytest.mark.slow
 def test_an_explanation_is_on_the_device(names, second):
     t, options, solver = small(2), known(names), METHODS["bayes"]()
     wanted = solver.explain(t.y, t.H, **options)
@@ -319,3 +323,34 @@ def test_a_network_in_a_layer_learns_on_the_device(case, second):
     wanted = gradients("cpu")
     assert any(a.any() for a in wanted)
     assert_same(gradients(second), wanted, tolerance=1e-5)
+
+
+@cases({"median": lambda a: a.median(0), "cumsum": lambda a: a.cumsum(0), "histc": torch.histc})
+def test_what_cuda_has_no_deterministic_form_of_is_refused(case, second):
+    with pytest.raises(RuntimeError, match="deterministic"):
+        case(vectors(second)[0])
+
+
+def test_numpy_factors_follow_y(second):
+    A, B, y = np.random.default_rng(0).normal(size=(3, 4, 5))
+    y, solver = torch.tensor(y.ravel()[:16]), DoLSBL(tol=0, max_iter=2)
+    assert_same(solver(y.to(second), Kronecker(A, B)), solver(y, Kronecker(A, B)))
+
+
+@cases({"groups": {"groups": np.arange(36) // 3}, "wideband": {"wideband": True}})
+def test_hints_and_the_evidence_are_on_the_device(case, second):
+    def found(device):
+        y, H = (a.to(device) for a in small(2, size=(14, 36, 1))[:2])
+        solver, p = BayesDoLSBL(tol=0, max_iter=4, **case), np.linspace(0, 0.5, 36)
+        return *solver(y, H, p_prior=p), solver.log_evidence(y, H, p_prior=p)
+
+    assert_same(found(second), found("cpu"))
+
+
+def test_a_tracker_takes_its_past_along(second):
+    t, solver = small(2), BayesDoLSBL(tol=0, max_iter=3)
+    tracker = Tracker(t.H, solver)
+    for _ in range(4):
+        tracker(t.y)
+    wanted = copy.deepcopy(tracker)(t.y)
+    assert_same(tracker.to(second)(t.y.to(second)), wanted, tolerance=1e-5)

@@ -100,6 +100,65 @@ def test_a_bad_sensor_is_named():
     assert nse_db(found.result.x, x) < -35
 
 
+def some_rows(M, N):
+    return torch.fft.fft(torch.eye(N))[torch.randperm(N)[:M]]
+
+
+def flat_patch(A, B):
+    X = torch.zeros(A.shape[1], B.shape[1], dtype=A.dtype)
+    X[10:14, 30:35] = 1
+    y = (A @ X @ B.T).flatten()
+    return y + 0.05 * y.std() * torch.randn_like(y), X.flatten()
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("factor", [some_rows, torch.randn])
+def test_few_active_rows_need_little_room_at_any_size(factor, backend, monkeypatch, accepted):
+    monkeypatch.setattr(Sizes, "room", lambda sizes, separable: 80)
+    A, B = factor(96, 150), factor(80, 150)
+    y, x = flat_patch(A, B)
+    assert relative_error(BayesDoLSBL(backend=backend)(y, Kronecker(A, B)).x, x) < 0.01
+    assert accepted == [True]
+
+
+@pytest.mark.parametrize("factor", [some_rows, torch.randn])
+@pytest.mark.parametrize("known", ["one sample", "half", "intercept"])
+def test_a_mask_or_an_intercept_keeps_it_pooled(factor, known, device):
+    A, B = factor(32, 50), factor(40, 75)
+    y, x = flat_patch(A, B)
+    given = {
+        "one sample": {"mask": torch.arange(1280) != 7},
+        "half": {"mask": torch.rand(1280) < 0.5},
+        "intercept": {"covariates": torch.ones(1280)},
+    }[known]
+    y = y + 50 * (known == "intercept")
+    found = BayesDoLSBL().explain(y.to(device), Kronecker(A.to(device), B.to(device)), **given)
+    assert "probed" not in found.route
+    assert torch.equal(found.result.support.cpu(), x != 0)
+    assert relative_error(found.result.x, x) < 0.02
+    assert abs(claimed_db(found.result.x[:, None].cpu(), found.result.x_var.cpu(), x[:, None])) < 4
+
+
+def test_a_mask_that_is_not_like_a_random_one_goes_on_as_an_operator():
+    time, x = torch.arange(48.0), torch.zeros(48 * 48)
+    blur = torch.exp(-((time[:, None] - time) ** 2) / 2)
+    x[torch.randperm(48 * 48)[:15]] = 1 + torch.rand(15)
+    y = (blur @ x.view(48, 48) @ blur.T).flatten() + 0.01 * torch.randn(48 * 48)
+    found = BayesDoLSBL().explain(y, Kronecker(blur, blur), mask=torch.rand(48 * 48) < 0.7)
+    assert found.route.startswith("probed posterior (H does not suit pooling)")
+    assert relative_error(found.result.x, x) < 0.03
+
+
+def test_a_covariate_that_is_like_an_active_column_widens_its_error_bar():
+    A, B = some_rows(32, 50), some_rows(40, 75)
+    y, x = scene(A, B, count=1)
+    row = int(x.abs().argmax())
+    column = torch.kron(A[:, row // 75], B[:, row % 75])
+    found = BayesDoLSBL().explain(y, Kronecker(A, B), covariates=column + 0.2 * torch.randn(1280))
+    assert "probed" in found.route
+    assert found.result.x_var[row] > 5 * found.result.x_var[x[:, 0] != 0].amin()
+
+
 def test_measured_channels(data_dir):
     case = fields.cdl_channels(20, data_dir)
     found = BayesDoLSBL(grid=fields.CHANNEL_GRID)(case.y[:1], case.kronecker())

@@ -49,8 +49,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Sparse CS")
 @pytest.fixture
 def large(monkeypatch):
     """No H counts as small, and each gets as few probes as a large one."""
-    monkeypatch.setattr(constants, "PROBED_ROWS", 1 << 13)
-    monkeypatch.setattr(constants, "POOLED_SENSORS", 1 << 9)
+    monkeypatch.setattr(constants, "PROBED_SENSORS", 1 << 9)
     monkeypatch.setattr(operators, "DENSE_UP_TO", 0)
 
 
@@ -114,20 +113,12 @@ def test_products_alone_are_about_as_accurate_as_the_matrix(cls, kind, L, device
     assert abs(10 * (found.noise_var / trials.noise_var).log10()).max() < 2.5
 
 
-@pytest.mark.parametrize(
-    ("kind", "mixes", "orthogonal"),
-    [
-        ("dct", True, True),
-        ("fourier", True, True),
-        ("oversampled", False, False),
-        ("blur", False, False),
-        ("sparse", False, False),
-    ],
-)
-def test_one_variance_is_shared_only_where_that_is_safe(kind, mixes, orthogonal):
+@pytest.mark.parametrize("kind", ["dct", "fourier", "gaussian", "oversampled", "blur", "sparse"])
+def test_only_random_orthogonal_rows_start_without_probes(kind):
     H = torch.tensor(dictionary(kind, 512, 1024))
-    found = survey(Products(functions(H), H.dtype), H)
-    assert (found.mixes, found.orthogonal) == (mixes, orthogonal)
+    assert survey(Products(functions(H), H.dtype), H).like_random_rows == (
+        kind in ("dct", "fourier")
+    )
 
 
 def test_parts_of_x_that_are_measured_apart_share_no_variance():
@@ -136,14 +127,16 @@ def test_parts_of_x_that_are_measured_apart_share_no_variance():
     def each_column_of(matrix):
         return lambda X: (matrix @ X.view(matrix.shape[1], -1)).view(-1, X.shape[1])
 
-    for columns, mixes in (1, True), (64, False):
+    for columns, alike in (1, True), (64, False):
         H = Operator(each_column_of(part), each_column_of(part.mH), (128 * columns, 256 * columns))
-        assert survey(Products(H, part.dtype), part).mixes == mixes
+        assert survey(Products(H, part.dtype), part).like_random_rows == alike
 
 
 @pytest.mark.parametrize("kind", ["blur", "oversampled"])
 def test_probes_estimate_the_dense_posterior(kind, monkeypatch):
     monkeypatch.setattr(constants, "SOLVE_TOLERANCE", 1e-6)
+    monkeypatch.setattr(constants, "PROBE_TOLERANCE", 1e-6)
+    monkeypatch.setattr(constants, "UNDERSTATED", 0)
     trials = posed(kind, 2)
     H = trials.H / trials.H.norm(dim=0)
     (M, N), y = H.shape, trials.y / trials.y.std()
@@ -158,22 +151,15 @@ def test_probes_estimate_the_dense_posterior(kind, monkeypatch):
     assert float(found.noise_share) == pytest.approx(0.01 * float(inverse.trace().real), rel=0.05)
 
 
-def test_the_noise_starts_as_it_does_for_the_matrix(monkeypatch):
-    H = torch.tensor(dictionary("blur")).matrix_power(4)
-    y = H @ torch.randn(128, 1).double() + 0.5 * torch.randn(128, 1).double()
-
-    class Start(DoLSBL):
-        def _start(self, problem):
-            raise LookupError(float(problem.lam))
-
-    starts = []
-    for limit in 1 << 21, 0:
-        monkeypatch.setattr(operators, "DENSE_UP_TO", limit)
-        with pytest.raises(LookupError) as caught:
-            Start()(y, functions(H))
-        starts.append(caught.value.args[0])
-    assert starts[0] < 0.05
-    assert 0.3 < starts[1] / starts[0] < 3.3
+@BOTH
+@pytest.mark.usefixtures("large")
+def test_weak_directions_are_found_at_a_high_snr(cls):
+    H, x = torch.tensor(dictionary("blur")).matrix_power(3), torch.zeros(128, 1).double()
+    x[[20, 21, 60, 90, 92]] = 1 + torch.rand(5, 1).double()
+    y = H @ x + 1e-3 * torch.randn(128, 1).double()
+    assert relative_error(cls()(y, functions(H)).x, x) < max(
+        3 * relative_error(cls()(y, H).x, x), 2e-3
+    )
 
 
 @BOTH
@@ -312,6 +298,7 @@ class Weighted(nn.Module):
 @pytest.mark.parametrize("real", [False, True])
 def test_gradients_equal_finite_differences(cls, real, monkeypatch):
     monkeypatch.setattr(constants, "SOLVE_TOLERANCE", 1e-9)
+    monkeypatch.setattr(constants, "PROBE_TOLERANCE", 1e-9)
     (y, H), solver = small(1, real=real)[:2], cls(max_iter=3, tol=0)
     module, towards = Weighted(H), torch.randn(14, 1).double()
     layer = RecoveryLayer(Operator(module, module.adjoint, H.shape), solver)
@@ -325,7 +312,8 @@ def test_gradients_equal_finite_differences(cls, real, monkeypatch):
     with torch.no_grad():
         h = 1e-5 * towards
         along_y, along_gain = loss(y + h, 0 * h) - loss(y - h, 0 * h), loss(y, h) - loss(y, -h)
-    assert float((by_y.real * h).sum()) == pytest.approx(float(along_y) / 2, rel=2e-3)
+    assert float((by_y.real * h).sum()) == pytest.approx(float(along_y) / 2, rel=2e-4)
+    # The overlaps of neighbouring columns are measured with no graph.
     assert float((by_gain * h).sum()) == pytest.approx(float(along_gain) / 2, rel=2e-3)
 
 

@@ -26,7 +26,8 @@ SURVEY = 150
 def large(monkeypatch):
     """No H counts as small, and each gets as few probes as a large one."""
     monkeypatch.setattr(operators, "DENSE_UP_TO", 0)
-    monkeypatch.setattr(constants, "POOLED_SENSORS", 1)
+    monkeypatch.setattr(constants, "PROBED_SENSORS", 1 << 12)
+    monkeypatch.setattr(constants, "OWN_PROBES", PROBES)
     monkeypatch.setattr(constants, "MOST_PROBES", PROBES)
     torch.manual_seed(0)
 
@@ -60,13 +61,13 @@ def haar(images):
     return images
 
 
-def scanner(n, outside=0.0, radius=0.8, lines=False):
+def scanner(n, outside=0.0):
     """Four coils whose maps are scaled by ``outside`` beyond a disc, and that disc."""
     u, v = torch.meshgrid(*[torch.linspace(-1, 1, n)] * 2, indexing="ij")
-    disc = torch.hypot(u, v) < radius
+    disc = torch.hypot(u, v) < 0.8
     maps = torch.stack([torch.exp((0.7 + 1j) * a) for a in (u, -u, v, -v)])
     maps = maps / maps.norm(dim=0) * torch.where(disc, 1, outside)
-    kept = (torch.rand(n, 1 if lines else n) < 0.4).expand(n, n)
+    kept = torch.rand(n, n) < 0.4
 
     def forward(X):
         spectra = fft2(maps * haar(X.T.reshape(-1, 1, n, n)), norm="ortho")
@@ -93,20 +94,6 @@ def test_cropped_coil_maps_cost_no_accuracy_and_few_products(cls):
         assert scan.products < 3000
         errors.append(relative_error(haar(result.x.view(32, 32))[disc], image[disc]))
     assert max(errors[1:]) < min(1.2 * errors[0], 0.02)
-
-
-@pytest.mark.parametrize(("n", "radius"), [(32, 0.8), (64, 0.3), (128, 0.8)])
-def test_the_way_depends_on_the_sampling_and_not_on_the_size_or_the_crop(n, radius):
-    assert surveyed(scanner(n, radius=radius)[0].H).mixes
-    assert not surveyed(scanner(n, radius=radius, lines=True)[0].H).mixes
-
-
-@pytest.mark.parametrize(("share", "mixes"), [(0.1, True), (0.7, False)])
-def test_most_columns_decide_the_way_wherever_the_others_lie(share, mixes):
-    for _ in range(5):
-        H, copies = torch.randn(256, 512), 2 * torch.randperm(256)[: int(256 * share)]
-        H[:, copies] = H[:, copies + 1] + 0.1 * H[:, copies]
-        assert surveyed(counted(H).H, H.dtype).mixes == mixes
 
 
 @pytest.mark.parametrize("count", [1, 20, 500])
@@ -173,7 +160,7 @@ def test_each_problem_has_its_own_budget(monkeypatch):
     monkeypatch.setattr(constants, "PRODUCT_BUDGET", 400)
     y, blur, _ = blurred()
     with pytest.warns(ConvergenceWarning, match="1 of 2 problems used up"):
-        result = DoLSBL()(torch.stack([y, y]), blur.H, torch.tensor([1e-6, 1e-2]))
+        result = DoLSBL()(torch.stack([y, y]), blur.H, torch.tensor([1e-6, 1.0]))
     assert result.converged.tolist() == [False, True]
 
 

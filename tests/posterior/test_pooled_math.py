@@ -9,6 +9,8 @@ from test_kronecker import waves
 from tests.native.test_native import DTYPES, assert_same, laid_out, on_each_instruction_set  # noqa: F401
 from torch_dolsbl import BayesDoLSBL, DoLSBL, Kronecker
 from torch_dolsbl._bayes.ep import diagnostics
+from torch_dolsbl._engine.inputs.known import Known
+from torch_dolsbl._engine.inputs.whitening import Whitening
 from torch_dolsbl._linalg.tensors import abs2, overlap
 from torch_dolsbl._native import library
 from torch_dolsbl._posterior import constants, pooling
@@ -115,6 +117,78 @@ def test_an_idle_row_among_active_ones_has_its_exact_q(gains, right):
     assert q[hole] < 0.5 * np.median(q)
     assert_allclose(found.share[0, hole] / gamma[0, hole], q[hole], rtol=1e-8)
     assert_allclose(found.share.sum(), gamma[0].numpy() @ q)
+
+
+def selected(M, dtype, covariates):
+    """A random mask and so many covariates, as a ``Selection`` and as a matrix."""
+    Z = torch.randn(1, M, covariates, dtype=dtype) if covariates else None
+    T = Whitening.of(Known(torch.rand(1, M) < 0.75, None, Z), (1e-16, 1e-16))
+    return T.selection(dtype), T.forward(torch.eye(M, dtype=dtype)[None])[0]
+
+
+@pytest.mark.parametrize("kind", ["neither tight", "both tight"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("covariates", [0, 2])
+def test_a_selection_has_the_exact_mean_and_nearly_the_variances(
+    kind, dtype, covariates, monkeypatch
+):
+    monkeypatch.setattr(constants, "SOLVE_TOLERANCE", 1e-9)
+    monkeypatch.setattr(constants, "FILLING_STEPS", 500)
+    parts = factors(kind, dtype, (19, 30), (21, 32))
+    turned, H = spectral(parts, choosy=False), formed(parts)
+    selection, T = selected(len(H), dtype, covariates)
+    H, turned.uneven = T @ (H / H.norm(dim=0)), False
+    M, N = H.shape
+    gamma, lam = torch.full((1, N), 0.003).double(), torch.full((1, M), 0.01).double()
+    gamma[0, own := torch.randperm(N)[:12]] = 1
+    lam[0, 7] = 0.01 if covariates else 50
+    Y, mean = torch.randn(1, M, 2, dtype=dtype), torch.randn(1, N, 2, dtype=dtype)
+    found = Pooled(Y.mH, turned, 2, N - 1, False, True, selection).infer(Prior(gamma, lam, mean.mT))
+    U, q, V, diagonal = dense(*(a[0].numpy() for a in (H[None], gamma, lam, Y - H @ mean)))
+    assert found.failed == 0
+    assert_allclose(found.Ut[0].T, U, atol=1e-7 * abs(U).max())
+    assert_allclose(found.Vt[0].T, V, atol=1e-7 * abs(V).max())
+    share = gamma[0].numpy() * q
+    assert_allclose(found.share.sum(), share.sum(), rtol=0.03)
+    assert_allclose((1 - found.share[0, own]).mean(), (1 - share[own]).mean(), rtol=0.1)
+    assert_allclose(found.noise_share.sum(), lam[0].numpy() @ diagonal, rtol=0.03)
+
+
+@pytest.mark.skipif(not library.usable(), reason="the native kernel is not built")
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("kind", ["neither tight", "left tight"])
+@pytest.mark.parametrize(("covariates", "L"), [(0, 1), (3, 2)])
+def test_the_kernel_follows_a_selection(
+    kind,
+    dtype,
+    covariates,
+    L,
+    pooled_at_any_size,
+    accepted,
+    on_each_instruction_set,  # noqa: F811
+):
+    parts = factors(kind, dtype, (17, 24), (21, 27))
+    H = formed(parts)
+    x = torch.randn(2, H.shape[1], L, dtype=dtype) * (torch.rand(2, H.shape[1], 1) < 0.03)
+    y = H @ x + 0.3 * torch.randn(2, len(H), L, dtype=dtype)
+    y[:, 5] += 30
+    known = {
+        "mask": torch.rand(len(H)) < 0.9,
+        "covariates": torch.randn(len(H), covariates, dtype=dtype),
+    }
+
+    def solve(backend):
+        return BayesDoLSBL(backend=backend, tol=0, max_iter=9)(y, Kronecker(*parts), **known)
+
+    wanted = [
+        BayesDoLSBL(backend="torch", tol=0, max_iter=9)(a[None], Kronecker(*parts), **known)
+        for a in y
+    ]
+    wanted = type(wanted[0])(*map(torch.cat, zip(*wanted, strict=True)))
+    for found in on_each_instruction_set(lambda: solve("native")):
+        assert_same(found, wanted, 1e-7 if dtype.to_real() == torch.float64 else 2e-2)
+    assert len(accepted) >= 4
+    assert all(accepted)
 
 
 def test_only_so_many_rows_keep_their_own():

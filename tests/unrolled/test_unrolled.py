@@ -67,6 +67,7 @@ def test_gradcheck_in_the_inputs(make, real, size):
 
 
 @pytest.mark.parametrize("make", [perturbed, with_context])
+@pytest.mark.slow
 def test_gradcheck_in_the_parameters_and_the_noise(make):
     trials, network = small(2, size=(5, 9, 2), runs=[2]), make()
     used = (pair for pair in network.named_parameters() if pair[0] != "priors.0.recall")
@@ -188,7 +189,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("header", "arrays", "message"),
     [
-        ({"version": 4}, {}, "newer than this release"),
+        ({"version": 5}, {}, "newer than this release"),
         ({"version": 3}, {}, "does not fit its version"),
         ({"version": 2}, {}, "differ in their version"),
         ({"format": "other"}, {}, "another format"),

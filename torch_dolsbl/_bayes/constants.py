@@ -81,6 +81,20 @@ LEAST_LEFT = 1e-4
 SCALE_COUNT = 2.0
 """Rows' worth of belief that the cavities' variance is right as it is."""
 
+# A slow start on a Kronecker product: see caution.py. Set on `benchmarks.operators --kronecker`.
+
+WAKING = 32
+CAUTION = 4.0
+CAUTION_DECAY = 0.7
+"""The idle row of that rank, or of half the active rows' count, shows the tail. The variance is
+the second times what it suggests, which falls by the third in each iteration."""
+CAUTIOUS_FLOOR = 0.5
+CAUTIOUS_FLOOR_DECAY = 0.85
+"""λ stays above this share of a sensor's predicted error, which falls in the same way."""
+TRUSTED_SENSORS = 4
+"""Iterations in which no sensor can be bad. Until then the residual is that of a few strong rows,
+whose peaks would pass for hundreds of bad sensors."""
+
 # Snapshots: see snapshots.py.
 
 LEAST_FITTED = 0.01
@@ -97,6 +111,11 @@ hold only noise, if most are weak. From 30 to 1,000 it makes no difference."""
 
 # The noise: see noise.py.
 
+WIDE = 8.0
+PER_WIDTH = 0.25
+WIDEST_START = 40.0
+"""Beyond that N/M, each further one raises λ's start by this share, up to so many times. Set on
+regressions with N/M up to 170, which from the usual start lose up to 3 dB."""
 NOISE_RESERVE = 4.0
 """Real numbers' worth of belief that there is noise. Without it a few rows can fit all of it."""
 BAD_LOG_ODDS = -6.0
@@ -122,10 +141,13 @@ GAINS_PACE = 4.0
 
 # Damping and stopping: see damping.py and answer.py.
 
-FIRST_STEP = 0.6
 SHORTEST_STEP = 0.2
 LONGEST_STEP = 0.8
-"""The share of the way to the tilted moments that an iteration goes."""
+"""The share of the way to the tilted moments that an iteration goes. A first step of 1 would save
+3% of the time, and lose 1 dB more where a quarter of the sensors are jammed."""
+USUAL_STEP = 0.6
+"""A first run on a matrix starts with the longest, and any other with this. ``tol`` is stated for
+it, and below it all that is learned moves more slowly."""
 ADAPT_FROM = 4
 ADAPT_RATE = 0.4
 """From this iteration on, the step's logarithm moves by this times the cosine of x's turn."""
@@ -144,8 +166,11 @@ ERROR_WEIGHT = 0.25
 SUSPECT_SENSOR = 3.0
 """A sensor with this many times the noise of the quietest counts as bad."""
 FEW_BAD = 0.02
-"""On the pooled posterior, a share of bad sensors below this gets no second look, and no exact run.
-Among hundreds of good sensors one usually seems bad, and a look takes as long as twenty answers."""
+"""On the pooled posterior, a share of bad sensors below this gets no second look. Among hundreds of
+good sensors one usually seems bad."""
+UNEVEN_SENSORS = 0.3
+"""The spread of the energies of H's rows, over their mean, from which bad sensors need the dense
+posterior. With gains that span 40 dB the pooled one loses most such problems."""
 HANDFUL = 4.0
 FEW_NUMBERS = 30.0
 SOME_NUMBERS = 50.0
@@ -188,6 +213,10 @@ FOR_GOOD_SENSORS = 15.0
 DARK = 1e-3
 DARK_SHARE = 0.15
 """Y is taken for counts if this share of the sensors has less than that of the mean power."""
+IN_RANGE = 0.25
+MANY_BAD = 0.1
+"""Bad sensors of a tall H get a second look if that share of their residual lies in its range, or
+if they are this share of all. From 15% on, leaving them out gains 1 to 3 dB."""
 DELETIONS = 3
 DELETION_NATS = 3.0
 """The most rounds of leaving out bad sensors, and the evidence that each must gain."""
@@ -198,6 +227,9 @@ FOR_NOISE = 10.0
 """The lead in nats of an answer with less noise where few numbers tell, and its handicap else."""
 FAR_OFF = 100.0
 """A given noise that is this many times too low is reported, whatever the evidence."""
+INTERCEPT_NATS = 6.0
+"""What an intercept must gain at the present variances for a run to be made with it. Clean data
+pass that once in 10,000 problems, and the 66 offsets that were reported all gained over 7."""
 APART = 4.0
 LEAST_OFFSET = 0.01
 """An offset is reported if it moves x by that many times its squared error, and holds this share
@@ -208,6 +240,28 @@ SHARPER = 0.1
 """Smooth peaks win a tie if their error bars are this share of the other answer's, squared."""
 GAUSSIAN_COST = 1e9
 """The most min(M, N)² N at which those priors are tried."""
+NO_ROWS = 0.5
+"""An answer that expects fewer active rows has found nothing."""
+SCORE_PROBES = 32
+WHITE_SCORE = 3.0
+"""On the pooled posterior, such an answer stands if Y is within that many standard deviations of
+white noise. An empty frame would otherwise take a hundred times as long as any other."""
+
+# The budget of work after the first run: see review/budget.py. Costs are in multiplications of a
+# matrix product in real double precision, of which one core with AVX2 makes 16·10⁹ in a second.
+
+BUDGET = 8.0
+LEAST_BUDGET = 2e9
+"""Times the work of the first run, and what a problem gets however small it is."""
+PER_STEP = 1000.0
+PER_SNAPSHOT = 150.0
+"""The work of an iteration on each row, and on each of its entries."""
+PER_ENTRY = 16.0
+"""The same for an entry of H, which must be fetched for the products with it."""
+SWEEP_COST = 2.0
+"""One of the sampler's operations, which are on vectors."""
+CACHED_ENTRIES = 1 << 17
+"""An H of up to a megabyte stays in the cache, and its products count a quarter of that."""
 
 # The last checks: see verdict.py.
 
@@ -288,10 +342,6 @@ NOISE_LIKE = 1.5
 SPARSE_PER_SENSOR = 0.5
 SPARSE_PER_ROW = 0.33
 """The most active rows of a sparse answer, over M and over N. Denser ones gain nothing."""
-AUTO_ACTIVE = 64
-AUTO_SNAPSHOTS = 64
-AUTO_GRAM = 1e10
-"""Bounds on the cost of ``"auto"``: active rows, principal directions, and M N²."""
 
 # Credible sets and draws: see credible.py and draws.py.
 
@@ -302,6 +352,8 @@ PURITY = 0.5
 CANDIDATES = 1024
 LARGEST_SET = 100
 """Bounds on the cost: the likeliest rows that may join sets, and the rows in one."""
+CLUSTERS = 64
+"""So many of the likeliest rows in no set are searched for an effect that was dropped."""
 LEAST_SEED = 0.01
 """The least ``p_active`` from which a set grows."""
 MATCHING_STEPS = 40

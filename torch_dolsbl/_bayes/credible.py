@@ -23,14 +23,18 @@ Indices = npt.NDArray[np.intp]
 Mask = npt.NDArray[np.bool_]
 
 
+def _visited(states: States) -> Indices:
+    """Each state's rows, filled up with −1."""
+    return states.rows.masked_fill(states.gamma == 0, -1).numpy()
+
+
 class _Probability:
     """Of an active row in a set, with each of some candidates added. Both index ``rows``."""
 
     def __init__(self, p: Floats, rows: Indices, states: States | None) -> None:
         self.p, self.visits = p[rows], None
         if states is not None:
-            visited = states.rows.masked_fill(states.gamma == 0, -1).numpy()
-            self.visits = (rows[:, None, None] == visited).sum(-1)
+            self.visits = (rows[:, None, None] == _visited(states)).sum(-1)
 
     def __call__(self, members: list[int], candidates: Indices) -> Floats:
         if self.visits is None:
@@ -58,24 +62,72 @@ def _grown(
     return members, reached
 
 
-def sets(p_active: Tensor, H: Tensor | None, states: States | None, level: float) -> list[Tensor]:
-    """The sure rows, and then sets from the likeliest rows that are left."""
+def _unit_columns(H: Tensor, rows: Indices) -> Tensor:
+    """(rows, M)."""
+    columns = H[:, rows].cpu().mT
+    return scale_rows(columns, 1 / row_norm(columns)).nan_to_num(0.0)
+
+
+def _dropped(
+    p: Floats, rows: Indices, H: Tensor, states: States | None, level: float, purity: float
+) -> list[int]:
+    """The sizes of the clusters that hold an effect, among these rows that are in no set.
+
+    A cluster is one of the likeliest rows, with all whose columns are like its own.
+    """
+    columns, free, sizes = _unit_columns(H, rows), np.ones(len(rows), bool), []
+    for seed in range(min(len(rows), c.CLUSTERS)):
+        if not free[seed]:
+            continue
+        near = free & ((columns @ columns[seed].conj()).abs().numpy() >= min(purity, c.PURITY))
+        if p[rows[near]].sum() < level:
+            continue
+        members = rows[near]
+        if states is None and len(members) <= c.LARGEST_SET:
+            reached = 1 - np.prod(1 - p[members])
+        else:
+            k = np.ones(1) if states is None else np.isin(_visited(states), members).sum(-1)
+            reached = p[members].sum() * max((k > 0).sum(), 1) / max(k.sum(), 1)
+        if reached >= level:
+            held = p[members].cumsum()
+            sizes.append(int(np.searchsorted(held, held[-1] * level / min(reached, 1))) + 1)
+            free &= ~near
+    return sizes
+
+
+def sets(
+    p_active: Tensor, H: Tensor | None, states: States | None, level: float, purity: float
+) -> tuple[list[Tensor], list[int]]:
+    """The sure rows, and then sets from the likeliest rows that are left.
+
+    Also how many rows each effect would need that has got no set.
+    """
     p = p_active.detach().cpu().double().numpy()
-    found = [[n] for n in np.flatnonzero(p >= level).tolist()]
-    rows = np.flatnonzero((p > 0) & (p < level))
-    rows = rows[np.argsort(-p[rows], kind="stable")[: c.CANDIDATES]]
-    if H is not None and len(rows):
-        columns = H[:, rows].cpu()
-        columns = scale_rows(columns.mT, 1 / row_norm(columns.mT))
-        likeness = (columns @ columns.mH).abs().fill_diagonal_(0).numpy()
+    found, dropped = [[n] for n in np.flatnonzero(p >= level).tolist()], []
+    every = np.flatnonzero((p > 0) & (p < level))
+    every = every[np.argsort(-p[every], kind="stable")]
+    if H is not None and len(rows := every[: c.CANDIDATES]):
+        columns = _unit_columns(H, rows)
+        # Rounding must not keep equal columns from a purity of 1.
+        likeness = ((columns @ columns.mH).abs() + 1e-6).fill_diagonal_(-1).numpy()
         probability, free = _Probability(p, rows, states), np.ones(len(rows), bool)
         # The purest sets come first, or two effects among alike columns would share their sets.
-        for purity in c.TWINS, c.KIN, c.PURITY:
-            seeds, alike = free & (p[rows] > c.LEAST_SEED), likeness >= purity
+        for least in [a for a in (c.TWINS, c.KIN, c.PURITY) if a > purity] + [purity]:
+            seeds, alike = free & (p[rows] > c.LEAST_SEED), likeness >= least
             while seeds.any():
                 members, reached = _grown(int(seeds.argmax()), free, alike, probability, level)
                 seeds[members] = False
                 if reached >= level:
                     found.append(sorted(rows[members].tolist()))
                     free[members] = False
-    return [torch.tensor(members) for members in sorted(found)]
+        dropped = _dropped(p, np.r_[rows[free], every[len(rows) :]], H, states, level, purity)
+    return [torch.tensor(members) for members in sorted(found)], dropped
+
+
+def without_a_set(sizes: list[int], purity: float) -> str:
+    listed = ", ".join(map(str, sizes[:5])) + ", ..." * (len(sizes) > 5)
+    return (
+        f"{len(sizes)} effects have no credible set. Each lies among alike columns, and would need "
+        f"about {listed} rows, where a set has at most {c.LARGEST_SET} and "
+        f"min_abs_corr={purity:g}. See p_active"
+    )

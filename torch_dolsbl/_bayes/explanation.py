@@ -15,7 +15,7 @@ from .._engine.result import Result
 from .._engine.routing.plan import describe
 from . import credible, draws
 from .ep import diagnostics
-from .notes import Notes
+from .notes import Notes, as_solved, with_H
 
 
 class _Kept(NamedTuple):
@@ -30,8 +30,10 @@ class _Kept(NamedTuple):
     """Which problems have nearly parallel columns."""
     chains: Mapping[int, dict[str, Tensor]] = {}
     posed: Mapping[int, dict[str, Tensor]] = {}
+    """Pickles of 0.3.0 have each problem's H and noise as it was solved, and no ``known``."""
     nonnegative: bool = False
     kappa: Tensor | None = None
+    known: dict[str, Any] = {}  # noqa: RUF012
 
 
 class _Keeper:
@@ -54,15 +56,21 @@ class _Keeper:
 
 @dataclass(frozen=True)
 class Explanation(_Keeper):
-    """What ``BayesDoLSBL.explain`` returns."""
+    """What ``BayesDoLSBL.explain`` returns.
+
+    Attributes:
+        result: what a plain call returns.
+        p_active: each row's probability of being active, (..., N). ``support`` is where it exceeds
+            a half.
+        sensor_noise: each sensor's noise variance, (..., M). A good sensor has about
+            ``result.noise_var``.
+        coefficients: of the covariates if there were any, (..., P, L), or (P,) if y was a vector.
+    """
 
     result: Result
     p_active: Tensor
-    """The probability that each row is active: (..., N). ``support`` is where it exceeds a half."""
     sensor_noise: Tensor
-    """Each sensor's noise variance: (..., M). A good sensor has about ``result.noise_var``."""
     coefficients: Tensor | None = None
-    """Of the covariates, if there were any: (..., P, L), or (..., P) if y was a vector."""
 
     @classmethod
     def _of(cls, outcome: Outcome, notes: Notes, *, nonnegative: bool) -> "Explanation":
@@ -74,7 +82,7 @@ class Explanation(_Keeper):
         route = describe(notes.legs, result.n_iter.numel())
         parallel = diagnostics.parallel(details.diagnostics)
         kept = _Kept(
-            route, notes.H, parallel, notes.chains, notes.posed, nonnegative, details.kappa
+            route, notes.H, parallel, notes.chains, {}, nonnegative, details.kappa, notes.known
         )
         object.__setattr__(made, "_slot", kept)
         return made
@@ -100,18 +108,30 @@ class Explanation(_Keeper):
         flags[list(self._kept.chains)] = True
         return flags.view(self.result.converged.shape)
 
-    def credible_sets(self, level: float = 0.95) -> list[Any]:
+    def credible_sets(self, level: float = 0.95, *, min_abs_corr: float = 0.5) -> list[Any]:
         """Sets of rows that each hold an active one, with a probability of at least ``level``.
 
         A row that the data are sure of is a set of its own. The rows of a larger set have columns
         so alike that the data cannot say which is active. Sets do not overlap, and are in the order
         of their first rows. A batch gives nested lists.
 
+        Any two columns of a set correlate by at least ``min_abs_corr``, as in SuSiE. A warning
+        names any effect among alike columns that gets no set.
+
         EP knows each row's probability alone. So for a problem that was not ``sampled`` the rows
         count as independent, with a warning if its columns are nearly parallel.
+
+        Args:
+            level: a probability below 1.
+            min_abs_corr: from 0 to 1.
+
+        Returns:
+            A list of index tensors, or for a batch nested lists of those.
         """
         if checks.number("level", level, strict=True) >= 1:
             raise ValueError(f"level must be a probability below 1, got {level!r}")
+        if checks.number("min_abs_corr", min_abs_corr) > 1:
+            raise ValueError(f"min_abs_corr must lie from 0 to 1, got {min_abs_corr!r}")
         if self._kept.parallel is not None and (rough := self._kept.parallel & ~self.sampled).any():
             warn(
                 f"{int(rough.sum())} of {rough.numel()} problems have nearly parallel columns and "
@@ -119,16 +139,21 @@ class Explanation(_Keeper):
                 'stated. Solve with method="gibbs"',
                 UserWarning,
             )
-        sets = np.empty(self.result.converged.shape, object)
+        sets, dropped = np.empty(self.result.converged.shape, object), []
         for place, index in enumerate(np.ndindex(sets.shape)):
-            sets[index] = self._sets(place, index, level)
+            sets[index], sizes = self._sets(place, index, level, min_abs_corr)
+            dropped += sizes
+        if dropped:
+            warn(credible.without_a_set(dropped, min_abs_corr), UserWarning)
         return list(sets.tolist())
 
-    def _sets(self, place: int, index: tuple[int, ...], level: float) -> list[Tensor]:
-        chains = self._kept.chains.get(place)
+    def _sets(
+        self, place: int, index: tuple[int, ...], level: float, purity: float
+    ) -> tuple[list[Tensor], list[int]]:
+        chains, H = self._kept.chains.get(place), self._problem(place, index)[0]
         states = None if chains is None else draws.States.of(chains["states"])
-        found = credible.sets(self.p_active[index], self._problem(place, index)[0], states, level)
-        return [rows.to(self.p_active.device) for rows in found]
+        found, dropped = credible.sets(self.p_active[index], H, states, level, purity)
+        return [rows.to(self.p_active.device) for rows in found], dropped
 
     @torch.no_grad()
     def sample(self, count: int, generator: torch.Generator | None = None) -> Tensor:
@@ -137,20 +162,28 @@ class Explanation(_Keeper):
         For a problem that was not ``sampled`` they come from EP's Gaussian approximation, with the
         mean ``x`` and the variances ``x_var``. If H is an operator, its rows are independent.
         Where X is known to be non-negative, entries below zero are set to zero.
+
+        Args:
+            count: how many draws.
+            generator: of the random numbers. By default it is torch's own.
+
+        Returns:
+            (count, ..., N, L), or (count, N) if y was a vector.
         """
         count, shape = checks.count("count", count), self.result.converged.shape
         x = self.result.x.reshape(*self.p_active.shape, -1)
         drawn = x.new_empty(count, *x.shape)
         for place, index in enumerate(np.ndindex(shape)):
+            out = drawn[(slice(None), *index)]
             if place in self._kept.chains:
-                own = draws.from_chains(self._kept.chains[place], count, generator)
+                chains = with_H(self._kept.chains[place], self._problem(place, index)[0])
+                draws.from_chains(out, chains, generator)
             else:
+                parallel = self._kept.parallel is None or bool(self._kept.parallel[index])
                 spread = self.result.x_var[index], *self._problem(place, index)
-                own = draws.from_moments(x[index], *spread, count, generator)
-            drawn.movedim(0, -3)[index] = own.to(x.dtype)
-        return (drawn.clamp_min(0) if self._kept.nonnegative else drawn).view(
-            count, *self.result.x.shape
-        )
+                draws.from_moments(out, x[index], *spread, generator, parallel=parallel)
+        drawn = drawn.clamp_min_(0) if self._kept.nonnegative else drawn
+        return drawn.view(count, *self.result.x.shape)
 
     def _problem(self, place: int, index: tuple[int, ...]) -> tuple[Tensor | None, Tensor]:
         """The H that was solved with, if it is a matrix, and the noise of its rows."""
@@ -158,4 +191,4 @@ class Explanation(_Keeper):
             return self._kept.posed[place].get("H"), self._kept.posed[place]["lam"]
         shape = self.result.converged.shape
         H = None if self._kept.H is None else self._kept.H.expand(*shape, -1, -1)[index]
-        return H, self.sensor_noise[index]
+        return as_solved(H, self.sensor_noise[index], self._kept.known, place)

@@ -29,6 +29,7 @@ class Details(NamedTuple):
     """The noise variance that the data show where they refute the caller's, and otherwise 0."""
     coefficients: Tensor | None = None
     """Of the covariates, if they are wanted."""
+    log_evidence: Tensor | None = None
 
     @classmethod
     def of(
@@ -61,6 +62,7 @@ class Found(NamedTuple):
     of_gains: Tensor
     shown_noise: Tensor
     coefficients: Tensor | None
+    log_evidence: Tensor | None
     spread: Tensor
     """What other explanations of Y add to ``x_var``."""
 
@@ -124,6 +126,16 @@ class Found(NamedTuple):
         below = x.clamp_max(0) ** 2
         below = below * (below > c.BELOW_ZERO * self.x_var.detach().unsqueeze(-1))
         return below.sum((-2, -1)) > c.BELOW_ZERO_SHARE * (x * x).sum((-2, -1))
+
+    def as_told(self, kept: Tensor, excluded: Tensor) -> "Found":
+        """With these rows active, and those zero. EP only tends to that."""
+        zeroed = {name: getattr(self, name) * ~excluded for name in ("x_var", "gamma", "spread")}
+        return self._replace(
+            **zeroed,
+            x=self.x * ~excluded.unsqueeze(-1),
+            p_active=(self.p_active * ~excluded).masked_fill(kept, 1),
+            support=(self.support & ~excluded) | kept,
+        )
 
     def flagged(self, where: Tensor, status: int) -> "Found":
         """With this status where the mask holds and there is none yet."""

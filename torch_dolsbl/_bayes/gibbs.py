@@ -24,6 +24,7 @@ from .._native.library import Library
 from . import constants as c
 from .advice import Failure
 from .ep import diagnostics, snapshots
+from .ep.options import Options
 from .found import Found
 
 
@@ -41,16 +42,18 @@ class _Start(NamedTuple):
     spare_energy: Tensor
     """Of the directions of the snapshots that were dropped."""
     spare_snapshots: Tensor
+    budget: Tensor
     variances: Tensor
     """Of the rows that start active, and 0 for the others."""
     kappa: Tensor
+    log_odds: Tensor | None
 
 
 def pays(found: Found, M: int, N: int) -> Tensor:
-    """Whether the columns in play are nearly parallel, x is sparse and the cost bounded: (B,)."""
+    """Whether the columns in play are nearly parallel and x is sparse: (B,)."""
     count = found.sure_rows
-    sparse = count <= min(c.SPARSE_PER_SENSOR * M, max(c.SPARSE_PER_ROW * N, 2), c.AUTO_ACTIVE)
-    return diagnostics.parallel(found.diagnostics) & sparse & (M * N * N <= c.AUTO_GRAM)
+    sparse = count <= min(c.SPARSE_PER_SENSOR * M, max(c.SPARSE_PER_ROW * N, 2), c.MOST_ACTIVE)
+    return diagnostics.parallel(found.diagnostics) & sparse
 
 
 def possible(found: Found, insists: bool) -> Tensor:
@@ -108,14 +111,16 @@ def _unresolved(by_ep: Found, sampled: Found) -> Tensor:
 
 
 def sample(
-    chunk: Chunk, found: Found, sampler: Sampler, *, nonnegative: bool
-) -> tuple[Found, dict[int, dict[str, Tensor]]]:
+    chunk: Chunk, found: Found, sampler: Sampler, budget: Tensor, asked: Options
+) -> tuple[Found, dict[int, dict[str, Tensor]], Tensor]:
     """The posterior's moments, in double precision, from EP's answers.
 
     Also, for each problem that now has the sampler's answer, its draws if the program keeps them.
+    And last, which problems' chains were stopped by their ``budget`` of work, from which
+    their work is taken in place.
     """
     (library, program, insists), (B, M, L) = sampler, chunk.y.shape
-    noise_ratio = found.noise_ratio
+    nonnegative, noise_ratio = asked.nonnegative, found.noise_ratio
     noise_ratio = _coarse(noise_ratio).where(noise_ratio > c.SUSPECT_SENSOR, 1.0)
     y, H = chunk.y, chunk.H
     if (noise_ratio > 1).any():
@@ -129,7 +134,7 @@ def sample(
 
     draws: dict[int, dict[str, Tensor]] = {}
     H = H.clone()  # the draws keep it, and it may be the caller's
-    groups = [count for count in counts.unique().tolist() if insists or count <= c.AUTO_SNAPSHOTS]
+    groups, short = counts.unique().tolist(), torch.zeros(B, dtype=torch.bool)
     for done, count in enumerate(groups):
         index = (counts == count).nonzero()[:, 0]
         own, turn, scale = y[index], None, y_scale[index]
@@ -140,11 +145,13 @@ def sample(
         noise = lam[index] if known else _coarse(lam[index])
         kappa = _offsets(turn, len(index), L) if nonnegative else scale.new_zeros(len(index), count)
         variances = first[index] / (count + (kappa * kappa).sum(-1, keepdim=True))
-        options = _Start(noise, spare, torch.full_like(spare, L - count), _coarse(variances), kappa)
+        dropped, work = torch.full_like(spare, L - count), budget[index].unsqueeze(-1)
+        odds = None if asked.log_odds is None else asked.log_odds[index]
+        options = _Start(noise, spare, dropped, work, _coarse(variances), kappa, odds)
         given = own, H if H.ndim == 2 else H[index], (len(index),), noise if known else None
         with progress.part(done / len(groups), (done + 1) / len(groups)):
             ran, _ = call.run(library, program, call.Problems(*given, options), progress.listener())
-        x, x_var, level, (p_active, buffer) = ran.x, ran.x_var, ran.noise_var, ran.details
+        x, x_var, level, (p_active, buffer, left) = ran.x, ran.x_var, ran.noise_var, ran.details
 
         if turn is not None:
             # The noise has tilted each direction towards those that were dropped.
@@ -154,7 +161,8 @@ def sample(
         level = found.noise_var[index] if known else level * scale[:, 0] ** 2
         x_var, gamma = (a * (count / L) * scale * scale for a in (x_var, ran.gamma))
         by_ep = found.take(index)
-        status = by_ep.status.where(by_ep.status != Status.NONE, ran.status)
+        short[index], budget[index] = ran.status == Status.UNSOLVED, left[:, 0]
+        status = by_ep.status.where((by_ep.status != Status.NONE) | short[index], ran.status)
         new = by_ep._replace(
             x=x,
             x_var=x_var,
@@ -183,4 +191,4 @@ def sample(
             draws[b] |= {"scale": scale[i], "kappa": kappa[i]} | (
                 {} if turn is None else {"turn": turn[i], "tilt": tilt[i]}
             )
-    return found, draws
+    return found, draws, short

@@ -17,7 +17,7 @@ class Settings(Structure):
     """``BayesSettings`` of ``src/bayes/settings.h``."""
 
     _fields_ = fields(
-        (c_int64, "grid_rows room_for_draws most_active nonnegative bad_sensors"),
+        (c_int64, "grid_rows room_for_draws nonnegative bad_sensors bold resumes has_odds"),
         (c_double, "first_noise"),
     )
 
@@ -37,13 +37,14 @@ def _details(p_active: Tensor, sensor_noise: Tensor, diagnostics: Tensor, kappa:
     )
 
 
-def propagation(options: Options, max_iter: int, tol: float) -> Program:
+def propagation(options: Options, tol: float) -> Program:
     def settings(N: int) -> tuple[Settings, None]:
-        own = options.nonnegative, options.bad_sensors, options.first_noise
-        return Settings(_grid_rows(options.grid), 0, 0, *own), None
+        own = options.nonnegative, options.bad_sensors, options.bold
+        given = options.first_level is not None, options.log_odds is not None
+        return Settings(_grid_rows(options.grid), 0, *own, *given, options.first_noise), None
 
     lengths = ("N", "M", len(Diagnostics._fields), 2)
-    return Program("bayes", max_iter, tol, settings, lengths, _details, _width)
+    return Program("bayes", options.max_iter, tol, settings, lengths, _details, _width)
 
 
 class Sampled(NamedTuple):
@@ -52,17 +53,15 @@ class Sampled(NamedTuple):
     p_active: Tensor
     buffer: Tensor
     """For each problem, how many numbers its states fill, and then those: see ``draws.States``."""
+    budget: Tensor
+    """What is left of it."""
 
 
-def sampler(
-    grid: tuple[int, int] | None, max_iter: int, tol: float, keeps_draws: bool, insists: bool
-) -> Program:
+def sampler(options: Options, tol: float, keeps_draws: bool) -> Program:
     room = c.ROOM_FOR_DRAWS if keeps_draws else 0
-    settings, usual = (
-        Settings(_grid_rows(grid), room, c.MOST_ACTIVE if insists else 3 * c.AUTO_ACTIVE // 2),
-        c.BURN_IN + c.FIRST_EPOCH,
-    )
-    limits = c.SWEEPS_PER_ITERATION * max_iter, c.AGREEMENT * tol
+    settings = Settings(_grid_rows(options.grid), room, has_odds=options.log_odds is not None)
+    usual = c.BURN_IN + c.FIRST_EPOCH
+    limits = c.SWEEPS_PER_ITERATION * options.max_iter, c.AGREEMENT * tol
     return Program(
-        "gibbs", *limits, lambda N: (settings, None), ("N", room), Sampled, iterations=usual
+        "gibbs", *limits, lambda N: (settings, None), ("N", room, 1), Sampled, iterations=usual
     )

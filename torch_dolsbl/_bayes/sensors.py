@@ -41,13 +41,14 @@ def for_the_caller(
     """Undo the stacking of real and imaginary parts, and the whitening of the ``original``."""
     lam, coefficients = outcome.details.sensor_noise.unflatten(-1, (1 + stacked, -1)).mean(-2), None
     if original is not None:
-        (y, H, known, T), level = original, outcome.result.noise_var.unsqueeze(-1)
+        (y, H, known, T, _), level = original, outcome.result.noise_var.unsqueeze(-1)
+        shape, level, lam = lam.shape[:-1], level.flatten(0, -2), lam.flatten(0, -2)
         lam = level.expand(y.shape[:2]).scatter(1, T.sensors.expand_as(lam), lam)
         if with_coefficients and known.covariates is not None:
-            x = outcome.result.x.to(y.dtype)
+            x = outcome.result.x.flatten(0, -3).to(y.dtype)
             residual = y - (H.times(x) if isinstance(H, Products) else H @ x)
             noise_ratio = (lam / level).detach().nan_to_num(1.0, 1.0).clamp_min(1)
-            coefficients = T.coefficients(residual, noise_ratio).to(y.dtype)
-        lam = lam * known.variances.to(lam.dtype)
+            coefficients = T.coefficients(residual, noise_ratio).to(y.dtype).unflatten(0, shape)
+        lam = (lam * known.variances.to(lam.dtype)).unflatten(0, shape)
     details = outcome.details._replace(sensor_noise=lam, coefficients=coefficients)
     return outcome._replace(details=details)

@@ -122,7 +122,7 @@ class Trial:
             with torch.cuda.stream(side):
                 solve(held)
             torch.cuda.current_stream().wait_stream(side)
-            with torch.cuda.graph(graph):
+            with torch.cuda.graph(graph, stream=side):
                 x = solve(held)
             held.copy_(y)
             graph.replay()

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
 
 _SPELLED = {"−": "-", "–": "-", "×": "x", "±": "+-", "°": " deg", "≤": "<=", "≥": ">=", "≈": "~"}
@@ -15,7 +15,7 @@ _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 def say(kind: str, message: object) -> None:
     """One line on stderr."""
-    wipe = "\r" if _on_terminal() else ""  # over any progress bar
+    wipe = "\r" if sys.stderr is not None and sys.stderr.isatty() else ""  # over any progress bar
     print(f"{wipe}dolsbl: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
@@ -65,22 +65,8 @@ def _interrupt(_: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
-
-
-@contextmanager
-def progress() -> Iterator[None]:
+def progress() -> AbstractContextManager[None]:
     """On a terminal, show how far the solvers are, once they have run for a second."""
-    if not _on_terminal():
-        yield
-        return
-    from tqdm import tqdm
+    from .._engine.runtime.terminal import progress_bar
 
-    from .._engine.runtime.progress import watch
-
-    # The time left goes by the mean rate: work is reported in uneven steps.
-    layout = "{percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-    bar = tqdm(total=1, delay=1, miniters=0, smoothing=0, leave=False, bar_format=layout)
-    with bar, watch(lambda share: bar.update(min(share, 1) - bar.n)):
-        yield
+    return progress_bar(delay=1)

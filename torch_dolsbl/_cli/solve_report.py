@@ -85,7 +85,9 @@ def _spread(values: Tensor) -> str:
 def _bad_sensors(result: Result, sensor_noise: Tensor) -> str:
     noise = sensor_noise.reshape(-1, sensor_noise.shape[-1])
     # Where the noise variance was given as 0, the sensors' median is the only common level.
-    common = noise.median(-1, keepdim=True).values.maximum(result.noise_var.reshape(-1, 1))
+    common = noise.quantile(0.5, -1, True, interpolation="lower").maximum(
+        result.noise_var.reshape(-1, 1)
+    )
     ratio = noise / common
     bad = ratio > _BAD_SENSOR
     sensors = bad.any(0).nonzero()[:, 0]

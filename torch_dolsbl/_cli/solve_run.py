@@ -11,7 +11,6 @@ import torch
 
 from .. import BayesDoLSBL, DoLSBL, Explanation, Result
 from .._dolsbl.tuning import SHARE_OF_TIME
-from .._engine.inputs.known import Given
 from .._engine.runtime.progress import part
 from .._files import require_memory
 from . import solve_sets
@@ -49,7 +48,7 @@ def solve(args: Namespace, kind: str, problem: Inputs) -> None:
     _require_memory(y, H, copies, args.limit, dense=isinstance(H, np.ndarray))
     # A sparse H follows y to its device.
     H = torch.from_numpy(H).to(device) if isinstance(H, np.ndarray) else H
-    arguments = Given(torch.from_numpy(y).to(device), H, args.noise_var, **known)._asdict()
+    arguments = {"y": torch.from_numpy(y).to(device), "H": H, "noise_var": args.noise_var, **known}
 
     show({**told, "solver": type(solver).__name__})
     for doubt in doubts:

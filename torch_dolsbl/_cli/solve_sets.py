@@ -5,6 +5,8 @@ from itertools import groupby
 from typing import NamedTuple
 
 from .. import Explanation
+from .._bayes.constants import PURITY
+from .._bayes.credible import without_a_set
 
 LEVEL = 0.95
 _MOST_RUNS = 10
@@ -21,7 +23,7 @@ class CredibleSets(NamedTuple):
 def of_first(found: Explanation) -> CredibleSets:
     """The other problems' sets are not computed, since a batch may be large."""
     first = (0,) * found.result.converged.ndim
-    sets = [rows.tolist() for rows in found._sets(0, first, LEVEL)]
+    each, dropped = found._sets(0, first, LEVEL, PURITY)
     if found.sampled[first]:
         caveat = ""
     elif found._kept.H is None:
@@ -30,7 +32,9 @@ def of_first(found: Explanation) -> CredibleSets:
         caveat = "from EP, and rough, as columns are nearly parallel: try --method gibbs"
     else:
         caveat = "from EP"
-    return CredibleSets(sets, caveat)
+    if dropped:
+        caveat = "; ".join(filter(None, (caveat, without_a_set(dropped, PURITY))))
+    return CredibleSets([rows.tolist() for rows in each], caveat)
 
 
 def lines(sets: CredibleSets, problems: int) -> dict[str, str]:

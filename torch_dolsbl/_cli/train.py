@@ -20,7 +20,7 @@ _HELP = """\
 Train an unrolled network (fit), or score it on held-out problems (validate, test).
 A fit ends with a checkpoint, a weights file beside it, and a verdict.
 
-  -c, --config RECIPE     a YAML file, or one of smoke, paper, default, finetune,
+  -c, --config RECIPE     a YAML file, or one of smoke, fast, paper, default, finetune,
                           bayes and signals; a later one overrides an earlier one
   --ckpt_path FILE        the checkpoint to resume or to score
   --model.OPTION VALUE    network (dolsbl or bayes), layers, grid, learn_scalars,

@@ -16,7 +16,10 @@ class Settings(Structure):
     """``DolSettings`` of ``src/dolsbl/settings.h``."""
 
     _fields_ = fields(
-        (c_void_p, "edges"), (c_int64, "edge_count"), (c_double, "axes curvature rho b0")
+        (c_void_p, "edges"),
+        (c_int64, "edge_count"),
+        (c_double, "axes curvature rho b0"),
+        (c_void_p, "schedule"),
     )
 
 
@@ -45,3 +48,14 @@ def program(
         return Settings(*edges, D.axes, curvature, *given), pairs
 
     return Program("dolsbl", max_iter, tol, settings)
+
+
+def unrolled(schedule: Tensor) -> Program:
+    """On a chain, with a row of scalars for each iteration, as ``schedule.ramp`` orders them."""
+    D, values = Differences(), schedule.detach().to("cpu", torch.float64).contiguous()
+
+    def settings(N: int) -> tuple[Structure, object]:
+        own = D.axes, D.curvature, math.nan, math.nan
+        return Settings(None, N - 1, *own, values.data_ptr()), values
+
+    return Program("dolsbl", len(values), 0.0, settings, iterations=len(values))

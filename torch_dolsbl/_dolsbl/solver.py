@@ -120,7 +120,21 @@ class DoLSBL(Solver[State]):
         tol: float = 1e-3,
         validate: bool = True,
     ) -> Solver[State]:
-        """Algorithm 1 of the paper as printed: step 1 solved exactly, no ramp and no rescaling."""
+        """Algorithm 1 of the paper as printed: step 1 solved exactly, no ramp and no rescaling.
+
+        Args:
+            tau: weight of the total variation.
+            rho: ADMM's penalty.
+            a0: shape of the inverse-gamma hyperprior.
+            b0: its scale.
+            admm_iter: steps of ADMM in each iteration.
+            max_iter: the most iterations.
+            tol: of the stopping test. 0 runs exactly ``max_iter`` iterations.
+            validate: ``False`` skips every check that reads values.
+
+        Returns:
+            A solver, which is called like any other.
+        """
         return Algorithm1(
             tau=tau,
             rho=rho,
@@ -138,8 +152,17 @@ class DoLSBL(Solver[State]):
         """The ``tau`` and ``a0`` that this solver uses for each problem of a call like this.
 
         ``DoLSBL(**choice)`` then gives the same result without choosing again.
+
+        Args:
+            y: (..., M, L) or (M,), as in a call.
+            H: (..., M, N), of any kind that a call takes.
+            noise_var: a number or (...), if it is known.
+            **known: ``mask``, ``noise_cov`` and ``covariates``, as in a call.
+
+        Returns:
+            A dictionary with ``tau`` and ``a0``, each (...).
         """
-        given = Given(y, H, noise_var, **known)
+        given = Given(y, H, noise_var, **known).by_position()
         batch = self._batch(given)
 
         def lengths(part: parts.Part) -> Tensor:

@@ -4,6 +4,7 @@ States, options and answers all have this form, so the engine can cut and join t
 their fields.
 """
 
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -32,3 +33,11 @@ def tensors(record: Any) -> list[Tensor]:
     if isinstance(record, Tensor):
         return [record]
     return [a for field in record for a in tensors(field)] if hasattr(record, "_fields") else []
+
+
+def documented(record: type[R]) -> type[R]:
+    """Give each field the text that the docstring lists for it, so that ``help`` shows that."""
+    for name in record._fields:  # type: ignore[attr-defined]
+        if text := re.search(rf"^( +){name}: (.*(\n\1 .*)*)", record.__doc__ or "", re.MULTILINE):
+            getattr(record, name).__doc__ = " ".join(text[2].split())
+    return record

@@ -16,6 +16,7 @@ from .runtime import progress
 def solve(batch: Batch, plan: Plan) -> Solved:
     """Each attempt takes the problems that those before it have left."""
     outcome, left, reason, legs = None, None, "", []
+    pooled: Tensor | bool = False
     with progress.part(0, 1, finishes=False):
         for attempt in route.decide(batch, plan):
             if attempt.kernel is None and plan.backend == "native":
@@ -29,16 +30,19 @@ def solve(batch: Batch, plan: Plan) -> Solved:
             place = "the kernel" if attempt.kernel else f"torch ({attempt.why_torch})"
             text = f"{tried.posterior} posterior ({attempt.why or reason}) in {place}"
             legs.append(Leg(text, batch.size if left is None else int(left.sum())))
+            legs += tried.legs
             if left is None:
                 outcome = tried.outcome
             else:
                 outcome = records.mapped(partial(_where, batch, left), tried.outcome, outcome)
+            if attempt.way == "pooled":
+                pooled = True if tried.left is None else ~tried.left
             if tried.left is None:
                 break
             left, reason = tried.left, tried.reason
     for chunk in tried.reduced:
         legs.append(Leg("without rows that measure nothing new", len(chunk.y) // batch.bands))
-    return Solved(outcome, tried.clean, legs, tried.reduced)
+    return Solved(outcome, tried.clean, legs, tried.reduced, pooled)
 
 
 def _where(batch: Batch, mask: Tensor, new: Tensor, old: Tensor) -> Tensor:

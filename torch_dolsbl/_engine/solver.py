@@ -10,12 +10,14 @@ from torch import Tensor, nn
 
 from .._native.call import Program
 from .._posterior.gaussian import Posterior, movement
+from .._posterior.products import Operator
 from . import records
 from .implicit_gradient import with_gradient
 from .inputs import checks, parts
 from .inputs.batch import Batch
 from .inputs.checks import Array, Dictionary, Scalars
 from .inputs.known import Given
+from .inputs.labels import Labels
 from .inputs.parts import Part
 from .loop import Iteration, S, Termination
 from .outcome import Estimate, Outcome, gaussian, restore
@@ -27,11 +29,15 @@ from .result import Result
 from .routing.native import Kernel
 from .routing.plan import Plan, Solved
 from .runtime import devices, precision
-from .runtime.gradients import captured, differentiated
+from .runtime.gradients import captured, differentiated, vmapped
+from .runtime.terminal import progress_bar
 from .solve import solve
 
 BACKENDS = ("auto", "native", "torch")
 GRADIENTS = ("unrolled", "implicit")
+_PATIENCE = 3.0
+"""Seconds after which a call shows its progress in a terminal."""
+_FEW_SNAPSHOTS = 4
 _STEPS = {"_reduce", "_start", "_step", "_change", "_advance", "_iterate", "_conclude"}
 
 
@@ -41,6 +47,8 @@ class Solver(nn.Module, Iteration[S]):
     _needs = Needs()
     _advice: ClassVar[Mapping[IntEnum, Advice]] = ADVICE
     """How each warning goes on after "3 of 8 problems"."""
+    _column_labels: Labels = None
+    """Those of an option that has an entry for each column of H."""
     wideband = False
     backend = "auto"
     gradient = "unrolled"
@@ -80,6 +88,9 @@ class Solver(nn.Module, Iteration[S]):
             noise_cov: the noise's covariance up to the factor ``noise_var``, (..., M, M), or its
                 diagonal, (..., M). It may be singular.
             covariates: (..., M, P), columns that are always in the model and never shrunk.
+
+        Returns:
+            A ``Result``, whose ``x`` is (..., N, L), or (N,) if y was a vector.
         """
         return self._call(Given(y, H, noise_var, mask, noise_cov, covariates)).result
 
@@ -89,7 +100,8 @@ class Solver(nn.Module, Iteration[S]):
             if self.tol > 0:
                 raise RuntimeError(
                     f"tol={self.tol:g} stops by the values, which torch.export and torch.jit.trace "
-                    "cannot follow: choose the number of iterations with max_iter, and pass tol=0"
+                    "cannot follow: choose the number of iterations with max_iter, and pass "
+                    "tol=0, which also switches off any second look"
                 )
             if not given.plain:
                 raise RuntimeError(
@@ -101,6 +113,8 @@ class Solver(nn.Module, Iteration[S]):
         ):
             # Each read of a value would break the graph, and the pieces are slower than the whole.
             return torch.compiler.disable(self._call)(given, wanted)
+        if not captured():
+            given = given.by_position(self._column_labels)
         home = devices.home(given.y, given.H)
         if home is None or (detour := devices.detour(home)) is None:
             return self._run(given, wanted)
@@ -111,15 +125,40 @@ class Solver(nn.Module, Iteration[S]):
 
     def _run(self, given: Given, wanted: Any) -> Outcome:
         """``_call`` on a device that can solve."""
+        try:
+            with precision.exact_convolutions(self._convolves(given)):
+                return self._reported(given, wanted)
+        except RuntimeError as error:
+            if vmapped() and (self.tol or self.validate or not given.plain):
+                raise RuntimeError(
+                    "vmap cannot read values, so it needs a solver with tol=0 and validate=False, "
+                    "and no mask, noise_cov or covariates. A solver also takes a batch as it is"
+                ) from error
+            raise
+
+    def _convolves(self, given: Given) -> bool:
+        """Whether a call may run convolutions, in a network or in the caller's operator."""
+        return bool(self._modules) or isinstance(given.H, Operator)
+
+    def _reported(self, given: Given, wanted: Any) -> Outcome:
         batch = self._batch(given)
+        if batch.validate and batch.H.shape[-1] == 1 and batch.y.shape[-1] > _FEW_SNAPSHOTS:
+            warn(
+                f"H has one column and y has {batch.y.shape[-1]} snapshots. Are they swapped? The "
+                "order is solver(y, H), and not scikit-learn's (X, y)",
+                UserWarning,
+            )
         outcome: Outcome
-        with precision.no_autocast(batch.y.device), precision.exact_products():
+        bar = nullcontext() if captured() else progress_bar(_PATIENCE, f"{type(self).__name__} ")
+        with precision.no_autocast(batch.y.device), precision.exact_products(), bar:
             if given.plain:
                 solved = self._solve(Part(batch), wanted)
             else:
                 outcome = parts.each(batch, given, lambda part: self._solve(part, wanted).outcome)
                 solved = Solved(outcome, clean=False)
         outcome = solved.outcome
+        if self._convolves(given):
+            precision.exact_backward(records.tensors(outcome), convolutions=True)
         if not (solved.clean or batch.y.is_meta):
             report(batch, outcome, self._advice, self.tol, self.max_iter)
         return outcome.with_x(outcome.result.x.squeeze(-1)) if batch.vector else outcome
@@ -149,10 +188,11 @@ class Solver(nn.Module, Iteration[S]):
         given = [batch.y, batch.H, batch.noise_var]
         with torch.no_grad():
             unfit = differentiated(given)
-        if unfit or differentiated([], self):
+        if unfit or differentiated([batch.p_prior], self):
             raise RuntimeError(
                 'gradient="implicit" serves only backward passes to y, H and noise_var. For '
-                'torch.func, forward mode or the solver\'s own options, use gradient="unrolled"'
+                "torch.func, forward mode, p_prior or the solver's own options, use "
+                'gradient="unrolled"'
             )
         return differentiated(given) or (batch.operator is not None and batch.operator.learns)
 
@@ -176,7 +216,9 @@ class Solver(nn.Module, Iteration[S]):
             self._footprint(batch),
         )
 
-    def _pooling_faults(self, batch: Batch, outcome: Outcome, room: int) -> dict[str, Tensor]:
+    def _pooling_faults(
+        self, batch: Batch, chunk: Chunk, outcome: Outcome, room: int
+    ) -> dict[str, Tensor]:
         """Why pooled answers will not do, where only ``room`` rows may have a γ of their own."""
         return crowded(outcome, room)
 

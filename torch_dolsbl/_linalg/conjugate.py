@@ -12,7 +12,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .tensors import as_real, scale_columns
+from .tensors import as_real
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
@@ -37,7 +37,7 @@ def solve(
     x, r, p, size = torch.zeros_like(b), b.clone(), torch.zeros_like(b), torch.ones_like(goal)
     inverse, cost = diagonal.reciprocal(), 0
     while True:
-        error = _dot(r, scale_columns(r, weight))
+        error = _dot(r, r * weight)
         going = (error > goal).squeeze(-1)
         wanted = int(going.sum())
         if not wanted or cost + wanted > budget or error.isnan().any():
@@ -46,7 +46,7 @@ def solve(
         if wanted < len(running):
             solution[running] = x
             running, x, r, p, size, goal = (a[going] for a in (running, x, r, p, size, goal))
-        z = scale_columns(r, inverse)
+        z = r * inverse
         before, size = size, _dot(r, z)
         as_real(z).addcmul_(as_real(p), size / before)
         p, Ap, cost = z, apply(z), cost + wanted

@@ -29,12 +29,17 @@ def orthonormalizer(Z: Tensor, values: Tensor, Vh: Tensor, rank: int) -> Tensor:
 
 def rows(a: Tensor, index: Tensor) -> Tensor:
     """Of (B, M, K), the rows (B, M′). Either B may be 1."""
+    if len(index) == 1:
+        return a.index_select(1, index[0])
     return a.take_along_dim(index.unsqueeze(-1), 1)
 
 
 def placed(a: Tensor, index: Tensor, M: int) -> Tensor:
     """The adjoint of ``rows``."""
-    return a.new_zeros(len(a), M, a.shape[-1]).scatter(1, index.unsqueeze(-1).expand_as(a), a)
+    zeros = a.new_zeros(len(a), M, a.shape[-1])
+    if len(index) == 1:
+        return zeros.index_copy_(1, index[0], a)
+    return zeros.scatter(1, index.unsqueeze(-1).expand_as(a), a)
 
 
 class Complement(NamedTuple):

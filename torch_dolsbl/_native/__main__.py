@@ -10,13 +10,13 @@ from . import build, library
 
 def main() -> None:
     parser = argparse.ArgumentParser(description="Compile the native kernel if it is out of date.")
-    parser.add_argument("sets", nargs="*", help=f"by default {' '.join(build.targets())}")
+    parser.add_argument("sets", nargs="*", help="portable, avx2 or avx512; by default all")
     parser.add_argument("--into", type=Path, default=library.folder(), help="the folder")
     parser.add_argument("--flags", type=shlex.split, default=[], help="more compiler flags")
     parser.add_argument("--optional", action="store_true", help="succeed with no compiler too")
     args = parser.parse_args()
-    if unknown := set(args.sets) - set(build.targets()):
-        parser.error(f"this architecture has no instruction set {min(unknown)!r}")
+    if unknown := set(args.sets) - set(build.INSTRUCTION_SETS):
+        parser.error(f"there is no instruction set {min(unknown)!r}")
     try:
         build.build(args.into, args.sets, args.flags)
     except build.BuildError as error:

@@ -27,9 +27,14 @@ class GivenFactor(Structure):
     )
 
 
+class GivenSelection(Structure):
+    _fields_ = fields((c_void_p, "index planes"), (c_int64, "covariates stride"))
+
+
 class GivenSpectral(Structure):
     _fields_ = fields(
         (GivenFactor, "A B"),
+        (GivenSelection, "selection"),
         (c_void_p, "values scale seen peaks"),
         (c_double, "mean_share"),
         (c_int64, "room"),

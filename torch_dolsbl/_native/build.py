@@ -3,12 +3,14 @@
 ``setup.py`` runs this file before the package exists, so it imports the standard library only.
 """
 
+import ctypes
 import functools
 import os
 import sys
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 HOME = Path(__file__).parent
 
@@ -21,9 +23,14 @@ INSTRUCTION_SETS = {
 
 # No -ffast-math: it drops the tests for NaN, and can switch denormals off for the whole process.
 _FLAGS = [
-    *("-std=c++17", "-O2", "-shared", "-fPIC", "-fvisibility=hidden"),
+    *("-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden"),
     *("-fno-exceptions", "-fno-rtti", "-fno-math-errno", "-ffp-contract=fast"),
 ]
+_NUMBERS = "double,true", "double,false", "float,true", "float,false"
+"""``methods.cpp`` is compiled for each, the slowest first."""
+_MACHINES = {62: "x86_64", 0x8664: "x86_64", 0x1000007: "x86_64"}
+_MACHINES |= {183: "arm64", 0xAA64: "arm64", 0x100000C: "arm64"}
+"""By their numbers in ELF, PE and Mach-O files."""
 
 
 class BuildError(Exception):
@@ -63,56 +70,135 @@ def file_name(target: str) -> str:
     return f"kernel-{target}-{fingerprint()}.so"
 
 
-def targets() -> list[str]:
-    """The instruction sets of this machine's architecture."""
-    import platform
+class Toolchain(NamedTuple):
+    """The commands that make an object file, and a library of those."""
 
-    x86 = platform.machine().lower() in ("x86_64", "amd64")
-    return list(INSTRUCTION_SETS) if x86 else ["portable"]
+    compiler: list[str]
+    linker: list[str]
+
+    @classmethod
+    def of_environment(cls, flags: Sequence[str] = ()) -> "Toolchain":
+        """From ``CXX``, ``CXXFLAGS``, ``LDFLAGS`` and ``ARCHFLAGS``."""
+        import shlex
+
+        if os.name == "nt" and not os.environ.get("CXX"):
+            # MSVC lacks the vector types, and MinGW's GCC misaligns them on the stack.
+            raise NoCompilerError("on Windows it needs Clang, which CXX must name")
+        cxx, arch, own, link = (
+            shlex.split(os.environ.get(name, "").replace(os.sep, "/"))
+            for name in ("CXX", "ARCHFLAGS", "CXXFLAGS", "LDFLAGS")
+        )
+        program, both = cxx or ["c++"], [*arch, *own, *flags]
+        # The kernel uses only headers of the C++ library, so it need not meet torch's copy of it.
+        link += ["-Wl,--as-needed"] * (sys.platform == "linux")
+        return cls([*program, *_FLAGS, *both], [*program, *both, *link])
+
+    @classmethod
+    def of_zig(cls, zig: Sequence[str], target: str) -> "Toolchain":
+        """Zig's Clang, which builds for any system. Its ``cc`` links no C++ library."""
+        own, whole = ("-target", target, "-s"), ["-Wl,-z,defs"] * ("linux" in target)
+        return cls([*zig, "c++", *_FLAGS, *own], [*zig, "cc", *own, *whole])
 
 
-def build(folder: Path, names: Sequence[str] = (), flags: Sequence[str] = ()) -> None:
-    """Bring the libraries in ``folder`` up to date, for these instruction sets or for all."""
-    from concurrent.futures import ThreadPoolExecutor
+def machine_of(library: Path) -> str:
+    """The processor that a library is for, as its header says."""
+    with library.open("rb") as file:
+        head = file.read(1024)
+    if head.startswith(b"\xca\xfe\xba\xbe"):
+        return "universal2"
+    at, size = (18, 2) if head.startswith(b"\x7fELF") else (4, 4)
+    if head.startswith(b"MZ"):
+        at, size = int.from_bytes(head[60:64], "little") + 4, 2
+    return _MACHINES.get(int.from_bytes(head[at : at + size], "little"), "another processor")
 
-    if os.name == "nt":  # MSVC lacks the vector types, and MinGW misaligns them on the stack
-        raise NoCompilerError("no compiler on Windows is supported")
+
+def machine_in(tag: str) -> str:
+    """The processor that a wheel's platform tag names."""
+    ends = {"x86_64": "x86_64", "amd64": "x86_64", "arm64": "arm64", "aarch64": "arm64"}
+    ends["universal2"] = "universal2"
+    return next((ends[end] for end in ends if tag.endswith(end)), "another processor")
+
+
+def sets_for(probe: Path) -> list[str]:
+    """The instruction sets of the processor that the library "cpu" is for."""
+    return list(INSTRUCTION_SETS) if machine_of(probe) == "x86_64" else ["portable"]
+
+
+def _widest_here(probe: Path) -> list[str]:
+    try:
+        return [list(INSTRUCTION_SETS)[ctypes.CDLL(str(probe.absolute())).dolsbl_cpu_level()]]
+    except OSError:  # it is for another machine
+        return sets_for(probe)
+
+
+def build(
+    folder: Path,
+    names: Sequence[str] = (),
+    flags: Sequence[str] = (),
+    *,
+    toolchain: Toolchain | None = None,
+    only_here: bool = False,
+) -> None:
+    """Bring the libraries in ``folder`` up to date.
+
+    They are for these instruction sets, or ``only_here`` the widest of this processor, or all.
+    """
+    tools = toolchain or Toolchain.of_environment(flags)
     folder.mkdir(parents=True, exist_ok=True)
     for path in folder.glob("kernel-*.so"):
         if not path.stem.endswith(fingerprint()):
             path.unlink()
-
-    def make(target: str) -> None:
-        if not (folder / file_name(target)).exists():
-            _compile(target, folder / file_name(target), flags)
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(make, names or targets()))
-    make("cpu")
+    _make(folder, ["cpu"], tools)
+    probe = folder / file_name("cpu")
+    if unknown := set(names) - set(sets_for(probe)):
+        raise BuildError(f"this architecture has no instruction set {min(unknown)!r}")
+    _make(folder, names or (_widest_here(probe) if only_here else sets_for(probe)), tools)
 
 
-def _compile(target: str, path: Path, flags: Sequence[str]) -> None:
+def _make(folder: Path, targets: Sequence[str], tools: Toolchain) -> None:
+    """Those that are not there yet. A library appears whole or not at all."""
+    import tempfile
+    from concurrent.futures import ThreadPoolExecutor
+
+    missing = [target for target in targets if not (folder / file_name(target)).exists()]
+    with tempfile.TemporaryDirectory() as work, ThreadPoolExecutor(os.cpu_count()) as pool:
+        Path(work, "constants.h").write_text(constants_header())
+
+        def compiled(target: str, index: int, source: str, *flags: str) -> str:
+            output = str(Path(work, f"{target}-{index}.o"))
+            options = [*INSTRUCTION_SETS.get(target, []), f"-I{HOME / 'src'}", f"-I{work}", *flags]
+            _run([*tools.compiler, *options, "-c", str(HOME / "src" / source), "-o", output])
+            return output
+
+        units = [*(("methods.cpp", f"-DDOLSBL_NUMBER={a}") for a in _NUMBERS), ("kernel.cpp",)]
+        objects = {
+            target: [
+                pool.submit(compiled, target, index, *unit)
+                for index, unit in enumerate([("cpu.cpp",)] if target == "cpu" else units)
+            ]
+            for target in missing
+        }
+        for target, parts in objects.items():
+            path, linked = folder / file_name(target), Path(work, file_name(target))
+            _run([*tools.linker, "-shared", *(a.result() for a in parts), "-o", str(linked)])
+            partial = path.with_suffix(f".{os.getpid()}.partial")
+            try:
+                partial.write_bytes(linked.read_bytes())
+                partial.chmod(0o755)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+
+
+def _run(command: list[str]) -> None:
     import shlex
     import subprocess
-    import tempfile
 
-    partial = path.with_suffix(f".{os.getpid()}.partial")
-    source = HOME / "src" / ("cpu.cpp" if target == "cpu" else "kernel.cpp")
-    compiler = shlex.split(os.environ.get("CXX") or "c++")
-    # The kernel uses only headers of the C++ library, so it need not meet torch's copy of it.
-    linker = ["-Wl,--as-needed"] if sys.platform == "linux" else []
-    options = [*_FLAGS, *INSTRUCTION_SETS.get(target, []), *linker, f"-I{HOME / 'src'}", *flags]
     try:
-        with tempfile.TemporaryDirectory() as generated:
-            Path(generated, "constants.h").write_text(constants_header())
-            command = [*compiler, *options, f"-I{generated}", str(source), "-o", str(partial)]
-            done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if done.returncode:
-            raise BuildError(f"{shlex.join(command)} failed:\n{done.stderr}")
-        partial.replace(path)
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
     except FileNotFoundError:
         raise NoCompilerError(
-            f"there is no C++ compiler {compiler[0]!r}; CXX names another"
+            f"there is no C++ compiler {command[0]!r}; CXX names another"
         ) from None
-    finally:
-        partial.unlink(missing_ok=True)
+    if done.returncode:
+        raise BuildError(f"{shlex.join(command)} failed:\n{done.stderr}")

@@ -155,7 +155,7 @@ def _job(
     settings, kept = program.settings(N)
     call.settings = ctypes.addressof(settings)
     if columns := [a for a in problems.options if isinstance(a, Tensor)]:
-        call.options = _matrices(torch.column_stack(columns), (), held)
+        call.options = _matrices(torch.column_stack(columns).to(real), (), held)
     for name, field in outputs.items():
         setattr(call, name, field.data_ptr())
     call.details[: len(details)] = [field.data_ptr() for field in details]

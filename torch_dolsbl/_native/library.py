@@ -51,7 +51,7 @@ def load() -> Library | Missing:
                 stale = "the native kernel was built from another source or for another processor"
                 return Missing(f"{stale}; rebuild it with `{_REBUILD}`", True)
             cure = f"install GCC or Clang, and run `{_REBUILD}`"
-            cure = "Windows has none" if os.name == "nt" else cure
+            cure = "install the wheel for Windows" if os.name == "nt" else cure
             return Missing(f"the native kernel is not built; {cure}", True)
         name = os.environ.get("DOLSBL_ISA") or names[-1]
         if name not in names:

@@ -73,8 +73,7 @@ class Dense(NamedTuple):
         return self.spare_rows * posterior.lam[:, 0].log() - 2 * pivots.log().sum(-1)
 
     def misfit(self, posterior: Posterior) -> Tensor:
-        quadratic = posterior.fit.sum(-1) + (posterior.residual / posterior.lam).sum(-1)
-        return self.snapshots * self.log_det(posterior) + quadratic
+        return posterior.misfit(self.snapshots, self.log_det(posterior))
 
     def take(self, index: Tensor) -> "Dense":
         H = self.H.take(index) if self.H.Hh.ndim == 3 else self.H

@@ -9,19 +9,14 @@ Y is nearly white, it starts at the share that no sparse signal can account for.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._linalg.lanczos import quadrature
 from .._linalg.packed import PackedDictionary
 from .._linalg.tensors import matrix_energy
 from . import constants as c
-
-_FIRST_STEPS, _STEPS, _SNAPSHOTS = 8, 200, 2
-"""Lanczos steps that show whether an operator has a weak direction, and then its spectrum."""
 
 
 class Gram(NamedTuple):
@@ -92,24 +87,6 @@ def first_noise_by_spectrum(values: Tensor, energy: Tensor, usual: Tensor) -> Te
     shifted = values + values.new_tensor(_shares(usual.dtype)).unsqueeze(-1)
     cost = shifted.log().sum(-1) + len(values) * (energy @ shifted.reciprocal().mT).log()
     return _highest(cost, values.amin() < c.WEAK_DIRECTION, usual)
-
-
-def first_noise_by_products(
-    gram: Callable[[Tensor], Tensor], Yt: Tensor, probe: Tensor, usual: Tensor
-) -> Tensor:
-    """``first_noise`` of one problem from products with HHᴴ, scaled as ``Gram.matrix`` is."""
-    starts = torch.cat([probe, Yt[:_SNAPSHOTS].detach()])
-    nodes, weights = quadrature(gram, starts, _FIRST_STEPS)
-    if nodes[0][weights[0] > 1e-6].amin() > 3 * c.WEAK_DIRECTION:
-        return usual
-    nodes, weights = quadrature(gram, starts, _STEPS)
-    shifted = nodes.clamp_min(0) + nodes.new_tensor(_shares(usual.dtype)).view(-1, 1, 1)
-    log_det = (weights[0] * shifted[:, 0].log()).sum(-1)
-    energy = (weights[1:] / shifted[:, 1:]).sum((1, 2))
-    cost = log_det + Yt.shape[-1] * energy.log()
-    return _highest(
-        cost.unsqueeze(0).to(usual), nodes[0].amin().to(usual) < c.WEAK_DIRECTION, usual
-    )
 
 
 def _shares(dtype: torch.dtype) -> list[float]:

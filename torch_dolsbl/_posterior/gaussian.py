@@ -47,6 +47,13 @@ class Posterior(NamedTuple):
     """The triangular T with Σ⁻¹ = TTᴴ, if Σ was factored."""
     failed: Tensor
     """Positive where Σ had no factor, negative where the budget or the room ran out: (B,)."""
+    log_det: Tensor | None = None
+    """log|Σ|, (B,), where it is known and there is no ``whitener`` to give it."""
+
+    def misfit(self, snapshots: int, log_det: Tensor | None) -> Tensor:
+        """That of ``Model``."""
+        assert log_det is not None
+        return snapshots * log_det + self.fit.sum(-1) + (self.residual / self.lam).sum(-1)
 
 
 def noise_floor(gamma: Tensor, rows: int) -> Tensor:

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._linalg.tensors import column_energy, matrix_energy, scale_columns
+from .._linalg.tensors import column_energy, matrix_energy
 from . import constants as c
 from .gaussian import Posterior, Prior
 from .survey import MeasuredOperator
@@ -44,10 +44,10 @@ class LinearSolution(NamedTuple):
     def under(self, prior: Prior) -> "LinearSolution":
         """The same cavities, the same Y − HΘ and the same λ under another γ and μ."""
         old = self.prior
-        pull = scale_columns(self.Ut, old.gamma[0] + self.v)
+        pull = self.Ut * (old.gamma[0] + self.v)
         pull = pull if old.mean is None else pull + old.mean[0]
         pull = pull if prior.mean is None else pull - prior.mean[0]
-        Ut = scale_columns(pull, 1 / (prior.gamma[0] + self.v))
+        Ut = pull * (1 / (prior.gamma[0] + self.v))
         return self._replace(prior=prior._replace(lam=old.lam), Ut=Ut)
 
 
@@ -56,7 +56,10 @@ class Ledger:
     """What one problem has spent in all its runs, in products for each snapshot and probe."""
 
     spent: float = 0
+    solves: int = 0
     exhausted: bool = False
+    alike: bool = True
+    """Whether one cavity variance has served all rows so far."""
     gradients: list[float] = field(default_factory=list)
     """For each solve in order, what its gradient took in the latest backward pass."""
 
@@ -68,8 +71,11 @@ class MatrixFree:
     Yh: Tensor
     H: MeasuredOperator
     snapshots: int
+    anneals: bool = False
+    """Whether the first iterations may get a higher λ than they ask for."""
     ledger: Ledger = field(default_factory=Ledger)
     latest: LinearSolution | None = None
+    name = ""
 
     def _solve(self, prior: Prior, budget: float) -> tuple[LinearSolution, float]:
         """The solution, and its cost. That and the budget are in products for each vector."""
@@ -83,6 +89,7 @@ class MatrixFree:
             budget = min(left, c.SOLVE_BUDGET)
             found, cost = self._solve(prior._replace(lam=least_noise(prior.lam)), budget)
             ledger.spent += cost
+            ledger.solves += 1
             ledger.exhausted |= not found.complete
             if found.complete or self.latest is None:
                 self.latest = found
@@ -122,4 +129,4 @@ class MatrixFree:
         return replace(self)
 
     def observing(self: Self, Yh: Tensor, snapshots: int) -> Self:
-        return type(self)(Yh, self.H, snapshots, self.ledger)
+        return type(self)(Yh, self.H, snapshots, self.anneals, self.ledger)

@@ -44,7 +44,7 @@ class Model(Protocol):
         """The posterior. ``accurate`` is for those who need 1 − γq, which cancels at high SNR."""
 
     def misfit(self, posterior: Posterior) -> Tensor:
-        """L log|Σ| + tr(YᴴΣ⁻¹Y), (B,), for a prior with no mean and white noise.
+        """L log|Σ| + tr(YᴴΣ⁻¹Y), (B,), for a prior with no mean.
 
         That is the negative log-likelihood of complex Y, and twice that of real Y.
         """

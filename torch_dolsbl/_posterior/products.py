@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .physics import OnColumns
+from .selection import Selection
 
 Map: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -61,6 +62,9 @@ class Operator:
             physics: maps a batch of images to a batch of measurements, and back.
             image: the shape of one, such as (channels, rows, cols). A column of X is an image and
                 a column of Y a measurement, both flattened.
+
+        Returns:
+            An ``Operator`` from flattened images to flattened measurements.
         """
         sizes = tuple(image) if isinstance(image, Sequence) else ()
         if not sizes or not all(isinstance(n, Integral) and int(n) > 0 for n in sizes):
@@ -81,6 +85,8 @@ class Products(NamedTuple):
     """(N,), if they are known."""
     factors: tuple[Tensor, Tensor] | None = None
     """A and B, if H is A ⊗ B."""
+    selection: Selection | None = None
+    """T, if H is T(A ⊗ B)."""
 
     @property
     def shape(self) -> tuple[int, int]:

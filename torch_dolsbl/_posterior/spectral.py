@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.tensors import abs2, kron_times, overlap, row_norm, scale_rows
+from .._linalg.tensors import abs2, column_peaks, kron_times, overlap, row_norm, scale_rows
 from . import constants as c
 
 _NUMBERS_AT_ONCE = 1 << 22
@@ -30,15 +30,20 @@ def _with_others(Hh: Tensor, index: Tensor) -> Tensor:
     return abs2(Hh[index].conj() @ Hh.mT).scatter_(1, index.unsqueeze(1), 0)
 
 
+def kurtosis(overlaps: Tensor) -> float:
+    """Of a typical column's hₙᴴhₘ, from their squares: (columns, N). It is 1 if they are zero."""
+    overlaps = overlaps + c.TIGHT / overlaps.shape[1]
+    return float((overlaps.square().mean(1) / overlaps.mean(1).square()).median())
+
+
 def _survey(Hh: Tensor) -> tuple[float, float]:
     """Of a typical unit column: its largest overlap with another, and the kurtosis of all."""
     index = torch.linspace(0, len(Hh) - 1, c.SURVEY_COLUMNS, device=Hh.device).long()
-    overlaps = _with_others(Hh, index) + c.TIGHT / len(Hh)
-    kurtosis = overlaps.square().mean(1) / overlaps.mean(1).square()
-    return float(overlaps.amax(1).median()), float(kurtosis.median())
+    overlaps = _with_others(Hh, index)
+    return float(overlaps.amax(1).median()), kurtosis(overlaps)
 
 
-def _planes(a: Tensor) -> Tensor:
+def planes(a: Tensor) -> Tensor:
     """The real and any imaginary part of a matrix, in zero-padded rows."""
     parts = [a.real, a.imag] if a.is_complex() else [a]
     # An odd number of vectors keeps the rows from meeting in the cache.
@@ -57,7 +62,7 @@ class Factor:
         N, M = Hh.shape
         self.shape, self.seen = (M, N), (norms > 0).to(norms)
         self.scale = norms.where(norms > 0, norms.mean())
-        self.peaks, self.sums = abs2(Hh.detach()).amax(0), abs2(Hh.detach().sum(-1)).mean()
+        self.peaks, self.sums = column_peaks(Hh.detach()), abs2(Hh.detach().sum(-1)).mean()
         gram, P = Hh.mH @ Hh, torch.eye(M, dtype=Hh.dtype, device=Hh.device)
         mean, eps = gram.detach().diagonal().real.mean(), torch.finfo(Hh.dtype).eps
         if gram.requires_grad:
@@ -86,12 +91,12 @@ class Factor:
     def overlaps(self) -> Tensor:
         """|hₙᴴhₘ|² of all pairs, in zero-padded rows."""
         Hh = self.Hh.detach()
-        return _planes(abs2(Hh @ Hh.mH))[0]
+        return planes(abs2(Hh @ Hh.mH))[0]
 
     @cached_property
     def planes(self) -> Tensor:
         """``columns`` for the kernel."""
-        return _planes(self.columns)
+        return planes(self.columns)
 
 
 class Chosen(NamedTuple):
@@ -102,6 +107,10 @@ class Chosen(NamedTuple):
 
     def times(self, factor: Tensor) -> "Chosen":
         return self._replace(right=scale_rows(self.right, factor))
+
+    def whole(self) -> Tensor:
+        """(B, K, M)."""
+        return self.right if self.left is None else _outer(self.left, self.right)
 
     def _weighted(self, weight: Tensor) -> list[Tensor]:
         """Each side under its part of weights that are a Kronecker product too."""
@@ -217,8 +226,8 @@ def spectral(factors: tuple[Tensor, ...], *, choosy: bool) -> Spectral | None:
     both = [_unit_columns(a) for a in (factors[0].new_ones(1, 1), *factors)[-2:]]
     if not all(norms.isfinite().all() for _, norms in both):
         return None
-    nearest, kurtosis = map(max, *(_survey(Hh) for Hh, _ in both))
-    uneven, shapes = len(factors) > 1 or kurtosis > c.UNEVEN, [Hh.shape for Hh, _ in both]
+    nearest, peaked = map(max, *(_survey(Hh) for Hh, _ in both))
+    uneven, shapes = len(factors) > 1 or peaked > c.UNEVEN, [Hh.shape for Hh, _ in both]
     kept = all(c.KEPT_COLUMNS >= N or c.KEPT_WIDTH * M >= N for N, M in shapes)
     if choosy and (nearest > c.TOO_NEAR or (uneven and not kept)):
         return None

@@ -14,7 +14,7 @@ passing (Rangan, Schniter and Fletcher, arXiv:1610.03082), and with K = N it is 
 import torch
 from torch import Tensor
 
-from .._linalg.tensors import row_energy, scale_columns
+from .._linalg.tensors import row_energy
 from .constants import LEAST_IDLE
 from .spectral import Chosen
 
@@ -48,6 +48,11 @@ class Woodbury:
         more = M - self.taken.sum(-1, keepdim=True) - less
         self.of_rows, self.of_sensors = less.where(rows_less, more), more.where(rows_less, less)
 
+    def log_det(self, M: int) -> Tensor:
+        """log|Σ| = log|C| − log|W|: (B,)."""
+        pivots = self.T.diagonal(0, -2, -1).real
+        return -M * self.weight.log().mean(-1) - 2 * pivots.log().sum(-1)
+
     def q(self, others: Chosen) -> Tensor:
         """hᴴΣ⁻¹h of columns that are not in F."""
         whole = others.energy(self.weight)
@@ -57,9 +62,9 @@ class Woodbury:
     def solve(self, Rt: Tensor) -> tuple[Tensor, Tensor]:
         """V = Σ⁻¹R, and FᴴV without the cancellation that is in V. Vectors are in rows."""
         weight = self.weight.unsqueeze(1)
-        Vt = scale_columns(Rt, weight)
+        Vt = Rt * weight
         if self.F is None:
             return Vt, Vt[..., :0]
         # Two triangular products keep the rounding error out of the signal's subspace.
         Zt = self.F.adjoint(Vt) @ self.T.conj() @ self.T.mT
-        return scale_columns(Rt - self.F.forward(Zt), weight), Zt
+        return (Rt - self.F.forward(Zt)) * weight, Zt

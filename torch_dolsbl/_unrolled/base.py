@@ -55,6 +55,7 @@ class Network(Solver[S]):
 
     @property
     def layers(self) -> int:
+        """How many there are. It cannot be changed."""
         return self.max_iter
 
     @layers.setter
@@ -68,11 +69,25 @@ class Network(Solver[S]):
     def estimates(
         self, y: Array, H: Dictionary, noise_var: Scalars | None = None, **known: Array | None
     ) -> Tensor:
-        """Each layer's ``x``, stacked on a first axis, for the arguments of a plain call."""
+        """Each layer's ``x``, stacked on a first axis, for the arguments of a plain call.
+
+        Args:
+            y: (..., M, L) or (M,), as in a call.
+            H: (..., M, N), of any kind that a call takes.
+            noise_var: a number or (...), if it is known.
+            **known: ``mask``, ``noise_cov`` and ``covariates``, as in a call.
+
+        Returns:
+            (layers, ..., N, L), or (layers, N) if y was a vector.
+        """
         return self._by_layer(Given(y, H, noise_var, **known))[1]
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the weights and the network's configuration to ``path``, whole or not at all."""
+        """Write the weights and the network's configuration to ``path``, whole or not at all.
+
+        Args:
+            path: of an ``.npz`` file, which ``load`` reads.
+        """
         weights.write(Path(path), self._config(), self.state_dict())
 
     def _config(self) -> dict[str, Any]:
@@ -86,7 +101,9 @@ class Network(Solver[S]):
 
     def _answer(self, batch: Batch, wanted: bool | None) -> Solved:
         plan = self._plan(batch, self._options(batch))
-        return solve(batch, plan._replace(finish=self._finish_each) if wanted else plan)
+        return solve(
+            batch, plan._replace(finish=self._finish_each, program=None) if wanted else plan
+        )
 
     def _finish_each(self, chunk: Chunk, each: Problem, kernel: Kernel | None) -> Outcome:
         recorded = _Recorded(self)

@@ -2,10 +2,14 @@
 
 The cavities and the sites are those of ``BayesDoLSBL``, and λ follows MacKay's update. A denoiser
 in place of the prior is the scheme of D-AMP (Metzler, Maleki and Baraniuk, arXiv:1406.4175).
+
+``fit`` may add the examples' second moment, which gives a linear estimate. That is blended with the
+answer, or, if the examples are not sparse, the layers are those of ``corrector`` and start from it.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
@@ -16,14 +20,20 @@ from torch import Tensor, nn
 from .._bayes.ep import sites
 from .._engine.inputs import checks
 from .._engine.inputs.batch import Batch
-from .._engine.outcome import Estimate, Outcome, status_of
+from .._engine.outcome import Estimate, Outcome, Status, status_of
+from .._engine.posing.chunks import Chunk
 from .._engine.posing.problem import Needs, Problem
 from .._engine.report import warn
+from .._engine.routing.plan import Plan, Solved
+from .._engine.runtime import memo
+from .._engine.runtime.gradients import captured
 from .._linalg.tensors import abs2, column_energy
 from .._posterior.gaussian import Posterior, Prior
 from . import weights
 from .base import Network
+from .corrector import Corrected, Corrector
 from .denoiser import Denoised, Denoiser
+from .wiener import MOST_ROWS, Linear, SecondMoment
 
 OwnPrior: TypeAlias = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 """From r, (B, N, L), its noise variance v, (B, N), and the layer to X's mean and variance."""
@@ -35,6 +45,8 @@ _NOISE_CHANGE = 50.0
 """The largest factor by which λ is asked to move in a layer."""
 _LEAST = 1e-12
 """Stands for a power of zero, as of a Y of zeros."""
+_PLAIN_MATRIX = Needs("matrix", first_noise=False, distinct_rows=False, table=False)
+"""For a ``Corrector``."""
 
 
 class State(NamedTuple):
@@ -45,17 +57,20 @@ class State(NamedTuple):
     found: Denoised
     """In working units."""
     status: Tensor
+    first: Linear | None
+    """The linear estimate, if the answer is to be blended with it."""
 
     @property
     def prior(self) -> Prior:
         return Prior(self.sites.gamma, self.lam, self.sites.mean)
 
 
-class UnrolledBayes(Network[State]):
+class UnrolledBayes(Network[Any]):
     """A network that learns what your signals look like. ``training.fit`` trains it.
 
     Each layer finds what the data and the other rows say of each row, r = x + noise of variance v,
-    and denoises that. No weight depends on H or on the sizes.
+    and denoises that. No weight depends on H or on the sizes. ``fit`` also gives it the examples'
+    mean and covariance, where those help.
 
     Args:
         layers: the number of linear solves.
@@ -79,6 +94,8 @@ class UnrolledBayes(Network[State]):
 
     _needs = Needs(pools_its_prior=True, table=False)
     _accurate = True
+    moment: SecondMoment | None
+    prior: Denoiser | Corrector | OwnPrior
 
     def __init__(
         self,
@@ -97,6 +114,32 @@ class UnrolledBayes(Network[State]):
         self.pace = nn.Parameter(torch.full((layers,), 0.7))
         self.log_noise = nn.Parameter(torch.zeros(layers))
         self.log_error = nn.Parameter(torch.zeros(()))
+        self.register_module("moment", None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._modules.setdefault("moment", None)
+
+    def _rebuild(self, kind: type[Denoiser | Corrector], moment: SecondMoment | None) -> None:
+        """Take this second moment, and new convolutions unless they are of this kind."""
+        like = self.damping
+        if isinstance(self.prior, Denoiser | Corrector) and not isinstance(self.prior, kind):
+            new = kind(self.layers, on_grid=self.prior.on_grid).to(like).train(self.training)
+            self.prior = new.requires_grad_(like.requires_grad)
+        self.moment = None if moment is None else moment.to(like)
+
+    def _load_from_state_dict(self, tensors: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """The tensors say which parts the network has."""
+        if any(name.startswith(f"{prefix}prior.") for name in tensors):
+            root, corrects = tensors.get(f"{prefix}moment.root"), f"{prefix}prior.judge.bias"
+            if root is not None and (root.ndim != 4 or root.shape[-1] > 2):
+                raise ValueError(f"moment.root cannot have the shape {tuple(root.shape)}")
+            with torch.random.fork_rng(devices=[]):
+                self._rebuild(
+                    Corrector if root is not None and corrects in tensors else Denoiser,
+                    None if root is None else SecondMoment(torch.zeros_like(root), 0),
+                )
+        super()._load_from_state_dict(tensors, prefix, *rest)
 
     @classmethod
     def load(
@@ -105,6 +148,14 @@ class UnrolledBayes(Network[State]):
         """Build the network that ``save`` wrote, on the CPU.
 
         If it had a ``prior`` of your own, pass one of the same make. It gets the saved weights.
+
+        Args:
+            path: of the weights file.
+            prior: your own denoiser, if the network had one.
+            validate: ``False`` skips every check that reads values.
+
+        Returns:
+            The network, with trainable weights.
         """
         config, tensors = weights.read(Path(path), "UnrolledBayes")
         if bool(config.get("own_prior")) != (prior is not None):
@@ -132,7 +183,7 @@ class UnrolledBayes(Network[State]):
         return f"layers={self.layers}, grid={self.grid}"
 
     def _config(self) -> dict[str, Any]:
-        own = not isinstance(self.prior, Denoiser)
+        own = not isinstance(self.prior, Denoiser | Corrector)
         return {
             "network": "UnrolledBayes",
             "layers": self.layers,
@@ -143,12 +194,39 @@ class UnrolledBayes(Network[State]):
     def _matrix_for(self) -> None:
         return None
 
+    def _cells(self, N: int) -> tuple[int, int]:
+        return self.grid or (1, N)
+
+    def _moment_for(self, N: int) -> SecondMoment | None:
+        """A ``Corrector`` cannot do without it, and a blend is only for the examples' own size."""
+        if self.moment is None or self.moment.grid == self._cells(N):
+            return self.moment
+        return self.moment if isinstance(self.prior, Corrector) else None
+
+    def _answer(self, batch: Batch, wanted: bool | None) -> Solved:
+        if self._moment_for(N := batch.H.shape[-1]) is None:
+            return super()._answer(batch, wanted)
+        if N > MOST_ROWS:
+            raise ValueError(
+                f"this network works with its examples' covariance, so X may have at most "
+                f"{MOST_ROWS} rows, and H has {N} columns. Solve a larger signal in blocks"
+            )
+        batch = batch.formed()
+        with nullcontext() if captured() else memo.within_a_call():
+            return super()._answer(batch, wanted)
+
+    def _plan(self, batch: Batch, options: Any) -> Plan:
+        plan = super()._plan(batch, options)
+        if isinstance(self.prior, Corrector):
+            plan = plan._replace(needs=_PLAIN_MATRIX)
+        return plan if self._moment_for(batch.H.shape[-1]) is None else plan._replace(pools=False)
+
     def _footprint(self, batch: Batch) -> int:
         return (200 + 15 * batch.y.shape[-1]) * batch.H.shape[-1]
 
     def _options(self, batch: Batch) -> Any:
         checks.cells(self.grid, batch.H.shape[-1])
-        if isinstance(self.prior, Denoiser):
+        if isinstance(self.prior, Denoiser | Corrector):
             if self.prior.on_grid != (self.grid is not None):
                 raise ValueError(
                     "a network cannot change between a chain and a grid; build another"
@@ -157,24 +235,37 @@ class UnrolledBayes(Network[State]):
                 warn(f"{UNTRAINED}: train it with training.fit, or use BayesDoLSBL", UserWarning)
         return super()._options(batch)
 
-    def _pooling_faults(self, batch: Batch, outcome: Outcome, room: int) -> dict[str, Tensor]:
+    def _pooling_faults(
+        self, batch: Batch, chunk: Chunk, outcome: Outcome, room: int
+    ) -> dict[str, Tensor]:
         """None, since a denoiser needs no γ of its own for each active row."""
         return {}
 
     def _reduce(self, problem: Problem) -> Problem:
         """The snapshots stay as they are, since their signs mean something."""
+        if isinstance(self.prior, Corrector):
+            return problem
         (M, N), L = problem.model.shape, problem.model.snapshots
         numbers, lam = L * (1 + problem.model.Yh.is_complex()), problem.lam
         facts = (lam.new_full(lam.shape, math.log(a)) for a in (numbers, M / N))
         overlap = problem.model.overlap(1).reshape(-1, 1).expand_as(lam)
         return problem._replace(constants=torch.cat([*facts, overlap], -1))
 
-    def _start(self, problem: Problem) -> State:
-        first, scale = sites.start(problem.model), problem.x_scale.unsqueeze(1)
-        scale = scale.where(scale > 0, 1)
+    def _start(self, problem: Problem) -> State | Corrected:
+        moment = self._moment_for(N := problem.model.shape[1])
+        if moment is not None and isinstance(self.prior, Corrector):
+            return self.prior.start(moment.estimate(problem, self._cells(N), None))
+        first, unit = sites.start(problem.model), _unit(problem)
+        linear = None if moment is None else moment.estimate(problem, self._cells(N), unit)
         rows = first.gamma.unsqueeze(1)
         found, status = Denoised(first.mean, rows, rows, rows), torch.zeros_like(rows[:, 0, 0])
-        return State(first, problem.lam, scale / scale.amax(-1, keepdim=True), found, status.long())
+        return State(first, problem.lam, unit, found, status.long(), linear)
+
+    def _advance(self, k: int, problem: Problem, state: Any) -> tuple[Any, Any]:
+        if not isinstance(self.prior, Corrector):
+            return super()._advance(k, problem, state)
+        grid, keep = self._cells(problem.model.shape[1]), self.damping[k].to(state.lam) - 1
+        return self.prior(k, state, grid, keep, noise_known=problem.noise_known), None
 
     def _step(self, k: int, problem: Problem, old: State, linear: Posterior) -> State:
         model, L = problem.model, problem.model.snapshots
@@ -190,7 +281,7 @@ class UnrolledBayes(Network[State]):
         if isinstance(self.prior, Denoiser):
             facts = torch.cat([problem.constants, linear.lam.log() / 4], -1)
             given = cavity.r * unit, cavity.v * unit * unit, x * unit, share
-            grid = self.grid or (1, model.shape[1])
+            grid = self._cells(model.shape[1])
             mean, variance, error, memory = self.prior(k, *given, facts, old.found.memory, grid)
             found = Denoised(mean / unit, variance / unit**2, error / unit**2, memory)
         else:
@@ -204,17 +295,28 @@ class UnrolledBayes(Network[State]):
         change = linear.residual / (L * linear.noise_share * linear.lam)
         change = change.clamp(1 / _NOISE_CHANGE, _NOISE_CHANGE).log()
         lam = problem.noise(linear.lam * (pace * change + log_noise).exp())
-        return State(new, lam, unit, found, torch.maximum(old.status, status_of(linear)))
+        return State(new, lam, unit, found, torch.maximum(old.status, status_of(linear)), old.first)
 
-    def _conclude(self, problem: Problem, state: State) -> Estimate:
-        model, x, x_var = problem.model, state.found.mean, state.found.error.squeeze(1)
-        energy, L, x_var = (
-            column_energy(x),
-            model.snapshots,
-            x_var * (ERROR_RATE * self.log_error).exp(),
-        )
-        margin = (energy * model.column_energy - (L + 1) * state.lam) * problem.y_scale.sign()
-        return Estimate(x, x_var, energy / L + x_var, state.lam, margin > 0, state.status)
+    def _conclude(self, problem: Problem, state: State | Corrected) -> Estimate:
+        model = problem.model
+        if isinstance(state, Corrected):
+            x, error, lam = state.x, state.error, state.lam.squeeze(1)
+            status = torch.where(x.sum((1, 2)).isfinite(), Status.NONE.value, Status.BROKEN.value)
+        else:
+            x, error, lam, status = state.found.mean, state.found.error, state.lam, state.status
+            if self.moment is not None and state.first is not None:
+                x, error = self.moment.blended(state.first, x, error, _unit(problem))
+        energy, L = column_energy(x), model.snapshots
+        x_var = error.squeeze(1) * (ERROR_RATE * self.log_error).exp()
+        margin = (energy * model.column_energy - (L + 1) * lam) * problem.y_scale.sign()
+        return Estimate(x, x_var, energy / L + x_var, lam, margin > 0, status)
+
+
+def _unit(problem: Problem) -> Tensor:
+    """Working units times this are the caller's, up to one factor: (B, 1, N)."""
+    scale = problem.x_scale.unsqueeze(1)
+    scale = scale.where(scale > 0, 1)
+    return scale / scale.amax(-1, keepdim=True)
 
 
 def _by_own_prior(prior: OwnPrior, k: int, cavity: sites.Cavity, problem: Problem) -> Denoised:

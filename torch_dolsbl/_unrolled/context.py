@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from .._dolsbl.step import State, bounded
 from .._engine.posing.problem import Problem
 from .._linalg import tensors
-from .._linalg.tensors import abs2, matrix_energy
+from .._linalg.tensors import abs2, matrix_energy, running_sum
 from .._posterior.dense import Dense
 from .._posterior.gaussian import Posterior, Prior
 from .prior import FAR, NEAR, POOLED, LearnedPrior, context, convolve, random_weight
@@ -68,7 +68,7 @@ class Memory(NamedTuple):
 
 
 def _running(a: Tensor) -> Tensor:
-    return pad(a, (FAR + 1, FAR)).cumsum(-1)
+    return running_sum(pad(a, (FAR + 1, FAR)))
 
 
 def _window(running: Tensor, radius: int) -> Tensor:

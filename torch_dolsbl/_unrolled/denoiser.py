@@ -43,7 +43,7 @@ def _shifted(a: Tensor, grid: tuple[int, int], lag: tuple[int, int]) -> Tensor:
     return cells[..., 1 + down : 1 + down + grid[0], 2 + along : 2 + along + grid[1]].flatten(-2)
 
 
-def _places(grid: tuple[int, int], like: Tensor) -> Tensor:
+def places(grid: tuple[int, int], like: Tensor) -> Tensor:
     """Where each cell lies along both axes, on a linear and on a log scale: (4, N)."""
     counts = (torch.arange(n, dtype=like.dtype, device=like.device) for n in grid)
     found = []
@@ -92,9 +92,9 @@ class Denoiser(nn.Module):
         else:
             signed = torch.stack([unit, r * (size / (energy + v)), x, x * v.rsqrt()], 1)
             phases = [alike, nothing, signed.mean(2).asinh()]
-        places = _places(grid, v).expand(r.shape[0], -1, -1)
+        where = places(grid, v).expand(r.shape[0], -1, -1)
         levels = [snr / 2, size.log() / 3, v.log().clamp_max(6) / 4, share, evidence]
-        features = torch.cat([*levels, *phases, places], 1)
+        features = torch.cat([*levels, *phases, where], 1)
 
         out, memory = self._convolve(k, features, facts, memory, grid)
         (a, b, c, offset), taps = out[:, :4].split(1, 1), out[:, 4:8]

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, cast
 import torch
 from torch import Tensor, nn
 
+from .._dolsbl import kernel
 from .._dolsbl.constants import SCHEDULE_LENGTH
 from .._dolsbl.differences import Differences
 from .._dolsbl.guards import guarded_step
@@ -16,6 +17,8 @@ from .._dolsbl.tuning import presets
 from .._engine.inputs import checks
 from .._engine.inputs.batch import Batch
 from .._engine.posing.problem import Needs, Problem, compress
+from .._engine.runtime.gradients import differentiated
+from .._native.call import Program
 from .._posterior.gaussian import Posterior
 from . import weights
 from .base import Network
@@ -39,7 +42,8 @@ def _positive(log: Tensor) -> Tensor:
 class UnrolledDoLSBL(Network[Layer]):
     """A fixed number of ``DoLSBL`` steps, each with its own learnable tau and rho.
 
-    Untrained, it equals ``DoLSBL(max_iter=layers, tol=0)``.
+    Untrained, it equals ``DoLSBL(max_iter=layers, tol=0)``. Without ``learn_prior`` it runs in the
+    native kernel wherever no gradient is needed, as under ``torch.no_grad()``.
 
     Args:
         layers: the number of steps.
@@ -95,6 +99,7 @@ class UnrolledDoLSBL(Network[Layer]):
 
     @property
     def learn_context(self) -> bool:
+        """Whether its learned prior has a context."""
         return self.learn_prior and isinstance(self.priors[0], ContextPrior)
 
     @property
@@ -114,6 +119,9 @@ class UnrolledDoLSBL(Network[Layer]):
         Args:
             name: ``"default"``, or ``"v1"`` for the weights of release 0.1.0.
             validate: ``False`` skips every check that reads values.
+
+        Returns:
+            The network, on the CPU.
         """
         names = sorted(path.stem for path in _SHIPPED.glob("*.npz"))
         if name not in names:
@@ -122,7 +130,15 @@ class UnrolledDoLSBL(Network[Layer]):
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, validate: bool = True) -> "UnrolledDoLSBL":
-        """Build the network that ``save`` wrote to ``path``, on the CPU."""
+        """Build the network that ``save`` wrote to ``path``, on the CPU.
+
+        Args:
+            path: of the weights file.
+            validate: ``False`` skips every check that reads values.
+
+        Returns:
+            The network, with trainable weights.
+        """
         config, tensors = weights.read(Path(path), "UnrolledDoLSBL")
         with weights.blamed(Path(path)):
             return cls._restore(config, tensors, validate=validate)
@@ -183,6 +199,16 @@ class UnrolledDoLSBL(Network[Layer]):
     def extra_repr(self) -> str:
         return f"layers={self.layers}, learn_scalars={self.learn_scalars}"
 
+    def _logs(self) -> Tensor:
+        """Of each layer's scalars, in the order of ``ramp``: (layers, 7)."""
+        log_rho = self.log_tau + self.log_rho_per_tau
+        return torch.column_stack([self.log_tau, log_rho, self.log_scalars])
+
+    def _program(self, options: Any) -> Program | None:
+        if self.learn_prior or self._first_version or differentiated([], self):
+            return None
+        return None if self.log_tau.is_meta else kernel.unrolled(_positive(self._logs().double()))
+
     def _footprint(self, batch: Batch) -> int:
         return 80 * batch.H.shape[-1] * self.learn_prior
 
@@ -206,8 +232,7 @@ class UnrolledDoLSBL(Network[Layer]):
         return checkpoint(super()._advance, k, problem, state, use_reentrant=False)
 
     def _step(self, k: int, problem: Problem, state: Layer, posterior: Posterior) -> Layer:
-        log_tau, snapshots = self.log_tau[k, None], problem.model.snapshots
-        logs = torch.cat([log_tau, log_tau + self.log_rho_per_tau[k], self.log_scalars[k]])
+        logs, snapshots = self._logs()[k], problem.model.snapshots
 
         def stepped(logs: Tensor) -> State:
             scalars, plain = setting(_positive(logs), problem, posterior.lam), State(*state[:4])

@@ -8,7 +8,7 @@ from torch.nn.functional import conv1d, pad
 
 from .._dolsbl.step import State, bounded
 from .._engine.posing.problem import Problem
-from .._linalg.tensors import abs2
+from .._linalg.tensors import abs2, running_sum
 from .._posterior.dense import Dense
 from .._posterior.gaussian import Posterior
 
@@ -38,7 +38,7 @@ def context(problem: Problem) -> Tensor:
 
 def _local_mean(a: Tensor, radius: int) -> Tensor:
     def sums(values: Tensor) -> Tensor:
-        running = pad(values, (radius + 1, radius)).cumsum(-1)
+        running = running_sum(pad(values, (radius + 1, radius)))
         return running[..., 2 * radius + 1 :] - running[..., : -2 * radius - 1]
 
     return sums(a) / sums(a.new_ones(a.shape[-1]))

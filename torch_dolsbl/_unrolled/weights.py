@@ -19,7 +19,9 @@ VERSION = 2
 MARK = "version"
 """The tensor that it has from version 2 on."""
 _NAMED = 3
-"""The version of files whose configuration names another ``network``."""
+"""The least version of files whose configuration names another ``network``."""
+_NEWEST, _MOMENT = 4, "moment.root"
+"""Files of that version, and no others, have this tensor."""
 
 _MAX_BYTES = 256 << 20
 
@@ -33,6 +35,7 @@ def write(path: Path, config: Mapping[str, Any], tensors: Mapping[str, Tensor]) 
         tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
         arrays[name] = tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float32)).numpy()
     version = _NAMED if "network" in config else VERSION if MARK in tensors else 1
+    version = _NEWEST if _MOMENT in tensors else version
     header = json.dumps({"format": FORMAT, "version": version, "config": config})
     with atomic(path) as file:
         np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **arrays)
@@ -92,18 +95,19 @@ def read(path: Path, wanted: str | None = None) -> tuple[dict[str, Any], dict[st
         header, arrays = _arrays(path)
     except Exception as error:  # zipfile and NumPy raise a dozen types for a broken file
         raise _damaged(path, error) from None
-    if header["version"] > _NAMED:
+    if header["version"] > _NEWEST:
         raise ValueError(
             f"{path} has format version {header['version']}, newer than this release's "
-            f"{_NAMED}; upgrade torch-dolsbl"
+            f"{_NEWEST}; upgrade torch-dolsbl"
         )
-    if (MARK in arrays) != (header["version"] == VERSION):
+    marks = (MARK, VERSION), (_MOMENT, _NEWEST)
+    if any((name in arrays) != (header["version"] == version) for name, version in marks):
         raise _damaged(path, "its header and its weights differ in their version")
     for name, array in arrays.items():
         if array.dtype not in (np.float32, np.float64) or not np.isfinite(array).all():
             raise _damaged(path, f"{name!r} does not hold finite real numbers")
     config = header.get("config", {})
-    if not isinstance(config, dict) or ("network" in config) != (header["version"] == _NAMED):
+    if not isinstance(config, dict) or ("network" in config) != (header["version"] >= _NAMED):
         raise _damaged(path, "its configuration does not fit its version")
     if wanted not in (None, kind(config)):
         raise ValueError(f"{path} holds an {kind(config)}; read it with {kind(config)}.load")

@@ -51,6 +51,13 @@ class AdaptiveTVSBL(EM):
 
     Departs from the published code in its scaling and stopping test, and in the M-step's solver:
     ``admm_iter`` linearized ADMM iterations that go on from the last M-step, in place of up to 20.
+
+    Args:
+        rho: ADMM's penalty.
+        admm_iter: steps of ADMM in each M-step.
+        max_iter: the most iterations.
+        tol: of the stopping test. 0 runs exactly ``max_iter`` iterations.
+        validate: ``False`` skips every check that reads values.
     """
 
     _first_gamma = 0.1

@@ -42,6 +42,11 @@ class SBL(EM):
     """Sparse Bayesian learning by EM (Wipf and Rao 2004): γ ← S.
 
     Departs from the published method in its scaling and stopping test, and prunes no column.
+
+    Args:
+        max_iter: the most iterations.
+        tol: of the stopping test. 0 runs exactly ``max_iter`` iterations.
+        validate: ``False`` skips every check that reads values.
     """
 
     def __init__(self, *, max_iter: int = 2000, tol: float = 1e-3, validate: bool = True) -> None:

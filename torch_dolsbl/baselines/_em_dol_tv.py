@@ -15,6 +15,13 @@ class EMDoLTVSBL(EM):
     After ``em_iter`` plain EM steps, the even rows and then the odd rows each minimize
     Sₙ/γ + log γ + ``weight`` Σ|log γ − log γ of a neighbour|. The published code always runs 200
     iterations; this one departs from it in its scaling and by stopping once it has converged.
+
+    Args:
+        weight: of the total variation.
+        em_iter: plain EM steps that come first.
+        max_iter: the most iterations.
+        tol: of the stopping test. 0 runs exactly ``max_iter`` iterations.
+        validate: ``False`` skips every check that reads values.
     """
 
     def __init__(

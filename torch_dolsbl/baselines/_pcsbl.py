@@ -23,6 +23,9 @@ class PCSBL(EM):
         kappa: the coupling of neighbours.
         a: shape of α's hyperprior.
         b: rate of α's hyperprior.
+        max_iter: the most iterations.
+        tol: of the stopping test. 0 runs exactly ``max_iter`` iterations.
+        validate: ``False`` skips every check that reads values.
     """
 
     _first_gamma = 0.1

@@ -1,6 +1,7 @@
 """The prior on the amplitudes: row n is √g θₙ, and θ is a unit first-order autoregression.
 
-That is θₙ₊₁ = ρθₙ + √(1 − |ρ|²) w.
+That is θₙ₊₁ = ρθₙ + √(1 − |ρ|²) w. In a wideband problem each row has one more, along the
+frequencies, whose ρ turns with the delay of that row's path.
 
 For a non-negative X the row is √g (m + σθₙ), still of unit power, with a mean m so far above σ that
 it is seldom below zero. Together with the levels that is about a log-normal law.
@@ -33,6 +34,8 @@ class Amplitudes(NamedTuple):
     """The messages that enter the segments of all directions."""
     mean: Tensor
     """m for each direction of the snapshots, (B, C, 1). It has no entries if X may be negative."""
+    across: Tensor | None = None
+    """In a wideband problem, each row's ρ from one frequency to the next: (B, 1, N)."""
 
 
 def unit(like: Tensor) -> Tensor:
@@ -85,14 +88,43 @@ def correlation(
     return product * (size / (torch.addcmul(size, chance, chance) * bound))
 
 
-def start(model: Model, directions: Directions, along: Tensor, power: Tensor) -> Amplitudes:
+def _swapped(a: Tensor, run: int) -> Tensor:
+    """(problems × run, C, n) as (problems × n, C, run): frequencies for rows, or the reverse."""
+    return a.unflatten(0, (-1, run)).transpose(1, 3).flatten(0, 1)
+
+
+def _from_other_bands(messages: Tensor, rho: Tensor, bands: int) -> Tensor:
+    chains, lines = _swapped(messages, bands), Lines((1, bands), whole=True)
+    ends = unit(chains).unsqueeze(-1).expand(len(chains), 2, -1, 1)
+    added, _ = smooth(chains, _swapped(rho, bands)[..., :1], ends, lines)
+    return _swapped(added, messages.shape[-1])
+
+
+def _across_bands(cavity: Cavity, power: Tensor, weights: Snapshots, bands: int) -> Tensor:
+    """The ρ that each row's cavities suggest."""
+    N = power.shape[-1]
+    r, energy, v, power = (_swapped(a, bands) for a in (cavity.r, cavity.energy, cavity.v, power))
+    weight, count = (
+        _swapped(a.unsqueeze(-1).expand(-1, -1, N), bands)[..., :1]
+        for a in (weights.weight, weights.numbers)
+    )
+    rho = correlation(r, energy, v, power, weight, count, Lines((1, bands)))
+    return _swapped(rho.expand(-1, -1, bands), N)
+
+
+def start(
+    model: Model, directions: Directions, along: Tensor, power: Tensor, bands: int = 1
+) -> Amplitudes:
     """``along`` is the unit vector of equal snapshots in the principal directions, or empty."""
     (B, C), N, D = model.Yh.shape[:2], model.shape[1], len(directions)
     overlap = torch.stack([model.overlap(lines.lag) for lines in directions], -1).expand(B, D)
     messages, segments = model.Yh.new_zeros(B, 1 + C, N), sum(a.segments for a in directions)
     ends = unit(messages).unsqueeze(-1).expand(B, 2, -1, segments)
     mean = (c.POSITIVE * along * power.sqrt() if along.numel() else along).unsqueeze(-1)
-    return Amplitudes(overlap.unsqueeze(-1), messages.new_zeros(B, D, 1), messages, ends, mean)
+    # With several snapshots, each frequency has principal directions of its own.
+    across = messages[:, :1] if bands > 1 and model.snapshots == 1 else None
+    rho = messages.new_zeros(B, D, 1)
+    return Amplitudes(overlap.unsqueeze(-1), rho, messages, ends, mean, across)
 
 
 def _left(state: Amplitudes, weight: Tensor) -> Tensor:
@@ -105,7 +137,9 @@ def coherent(state: Amplitudes) -> Tensor:
     return state.overlap > c.COHERENT
 
 
-def predict(state: Amplitudes, directions: Directions, weight: Tensor, seen: Tensor) -> Predicted:
+def predict(
+    state: Amplitudes, directions: Directions, weight: Tensor, seen: Tensor, bands: int = 1
+) -> Predicted:
     """A row that no sensor has ``seen`` gets no mean."""
     total, ends = unit(state.messages).unsqueeze(-1), []
     for d, entering in enumerate(by_direction(state.ends, directions)):
@@ -113,6 +147,8 @@ def predict(state: Amplitudes, directions: Directions, weight: Tensor, seen: Ten
         added, leaving = smooth(state.messages, rho, entering, directions[d])
         total = total + added
         ends.append(leaving)
+    if state.across is not None:
+        total = total + _from_other_bands(state.messages, state.across, bands)
     kappa = total[:, :1].real.reciprocal()
     eta = total[:, 1:] * kappa
     if state.mean.numel():
@@ -131,6 +167,7 @@ def learn(
     step: Tensor,
     rate: Tensor,
     directions: Directions,
+    bands: int = 1,
 ) -> Amplitudes:
     """The next messages to θ, and the next ρ."""
     messages, rho = tilt.moments.message, old.correlation
@@ -152,4 +189,7 @@ def learn(
         if left is not None:  # the mean alone makes neighbours alike
             seen = (1 - (1 - seen) / left).clamp_min(0)
         rho = torch.addcmul(rho, rate, seen - rho)
+        if old.across is not None and left is None:
+            seen = _across_bands(cavity, tilt.power, weights, bands)
+            old = old._replace(across=torch.addcmul(old.across, rate, seen - old.across))
     return old._replace(correlation=rho, messages=messages, ends=predicted.ends)

@@ -74,7 +74,7 @@ def record(
     bar = torch.minimum(error, c.LARGEST_ERROR * size + 1e-30)
     drift = (apart.sum(-1, keepdim=True) / bar).sqrt() / n
     drift = drift + (0 if n >= c.LEAST_AVERAGED else torch.inf)
-    changes = torch.cat([own * (c.FIRST_STEP / step), drift], -1).squeeze(1)
+    changes = torch.cat([own * (c.USUAL_STEP / step), drift], -1).squeeze(1)
     # While λ is far too low x hardly moves, so a rising λ counts as a change too.
     changes = torch.maximum(changes, rise / learning_rate(step[:, 0]))
     return Answer(iterate, average, moved, error, error / (size + 1e-30), changes.detach())

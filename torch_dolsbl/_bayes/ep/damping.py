@@ -11,8 +11,8 @@ from .. import constants as c
 from .energies import energy, inner
 
 
-def start(level: Tensor) -> Tensor:
-    return torch.full_like(level, c.FIRST_STEP).unsqueeze(-1)
+def start(level: Tensor, *, bold: bool) -> Tensor:
+    return torch.full_like(level, c.LONGEST_STEP if bold else c.USUAL_STEP).unsqueeze(-1)
 
 
 def adapt(
@@ -29,4 +29,4 @@ def adapt(
 
 def learning_rate(step: Tensor) -> Tensor:
     """The same for all that is learned, which goes the whole way unless the step is short."""
-    return (step / c.FIRST_STEP).clamp_max(1)
+    return (step / c.USUAL_STEP).clamp_max(1)

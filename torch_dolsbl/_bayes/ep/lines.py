@@ -20,6 +20,8 @@ class Lines:
 
     grid: tuple[int, int]
     vertical: bool = False
+    whole: bool = False
+    """Whether each line is one segment, so that a single pass is exact."""
 
     @classmethod
     def of(cls, N: int, grid: tuple[int, int] | None) -> tuple["Lines", ...]:
@@ -44,7 +46,7 @@ class Lines:
     @property
     def pieces(self) -> int:
         """Segments in one line."""
-        return -(-self.length // c.SEGMENT)
+        return 1 if self.whole else -(-self.length // c.SEGMENT)
 
     @property
     def segments(self) -> int:

@@ -24,6 +24,7 @@ from ..._posterior.gaussian import Posterior
 from ..._posterior.model import Model
 from .. import constants as c
 from .energies import energy
+from .hints import over_bands
 from .snapshots import Snapshots
 
 
@@ -82,6 +83,20 @@ def common_level(level: Tensor, seen: Tensor, free: Tensor, count: Tensor) -> Te
     return level * (seen / free * torch.add(free, reserve, alpha=2) / (free + reserve) + 1e-6)
 
 
+def _across_bands(level: Tensor, numbers: Tensor, problem: Problem) -> Tensor:
+    """Shrink each frequency's level, from so many real ``numbers``, towards their mean.
+
+    The logs have the variance 2/numbers by chance, and keep the share of their spread that is
+    beyond that (Efron and Morris 1973). A few sensors say little of one frequency's noise.
+    """
+    unit = over_bands(problem.y_scale, problem.bands).clamp_min(1e-30)
+    unit = (problem.y_scale / unit).square().clamp_min(1e-20)
+    own, weight = level * unit, numbers / over_bands(numbers, problem.bands)
+    apart = (own / over_bands(weight * own, problem.bands)).log()
+    spread = over_bands(weight * (apart * apart - 2 / numbers), problem.bands).clamp_min(0)
+    return level * (-apart / (1 + spread * numbers / 2)).exp()
+
+
 def each_level(
     level: Tensor, lam: Tensor, residual: Tensor, share: Tensor, count: Tensor
 ) -> Tensor:
@@ -137,7 +152,9 @@ def learn(
     trust = (before * shape / lam) ** 2  # noisy sensors count little
     each = trust * residual / lam, trust * share
     seen, free = (a.sum(-1, keepdim=True) for a in each)
-    shown = common_level(before, seen, free, count)
+    shown = common_level(before, seen, free, count * problem.bands**0.5)
+    if problem.bands > 1:
+        shown = _across_bands(shown, free * count, problem)
     misfit = scale * shown / before
     total, new = before * misfit ** (rate / 2), old
     level = white = total / weights.noise

@@ -20,6 +20,7 @@ from ..._posterior.pooling import pool
 from .. import constants as c
 from .damping import learning_rate
 from .energies import energy
+from .hints import over_bands
 
 
 class Sites(NamedTuple):
@@ -44,13 +45,17 @@ class Cavity(NamedTuple):
     """The harmonic mean of v: (B, 1, 1)."""
 
 
-def start(model: Model) -> Sites:
+def start(model: Model, gamma: Tensor | None = None) -> Sites:
+    """With no mean, and equal variances unless they are given."""
     (M, N), (B, C) = model.shape, model.Yh.shape[:2]
-    gamma = model.Yh.real.new_full((B, N), min(M, N) / N)
+    if gamma is None:
+        gamma = model.Yh.real.new_full((B, N), min(M, N) / N)
     return Sites(gamma, model.Yh.new_zeros(B, C, N))
 
 
-def cavity(found: Posterior, sites: Sites, weight: Tensor, shape: tuple[int, int]) -> Cavity:
+def cavity(
+    found: Posterior, sites: Sites, weight: Tensor, shape: tuple[int, int], bands: int = 1
+) -> Cavity:
     """Take each row's own site out of the linear posterior."""
     gamma, share = found.gamma.unsqueeze(1), found.share.unsqueeze(1)
     q = share / gamma
@@ -59,7 +64,8 @@ def cavity(found: Posterior, sites: Sites, weight: Tensor, shape: tuple[int, int
     # |uₙ|² has the mean qₙ. Rows that are fitted freely say little of that, and count little.
     left = (v * energy(found.Ut, weight)).sum(-1, keepdim=True)
     belief = c.SCALE_COUNT + max(shape[0] - shape[1], 0)
-    scale = ((left + belief) / ((v * q).sum(-1, keepdim=True) + belief)).clamp_min(1)
+    left, expected = (over_bands(a, bands) for a in (left, (v * q).sum(-1, keepdim=True)))
+    scale = ((left + belief) / (expected + belief)).clamp_min(1)
     typical = scale / v.reciprocal().mean(-1, keepdim=True)
     return Cavity(
         r,

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..._engine.posing.problem import Problem
 from ..._linalg.jacobi import left_singular
-from ..._linalg.tensors import row_energy, thin_qr
+from ..._linalg.tensors import row_energy, running_sum, thin_qr
 from ..._posterior.constants import USUAL_NOISE
 from ..._posterior.gaussian import Posterior
 from ..._posterior.model import Model
@@ -87,15 +87,15 @@ def alike(spread: Tensor, per_source: Tensor | float, M: int) -> Tensor:
 def first_level(usual: Tensor, power: Tensor, shape: tuple[int, int], L: int) -> Tensor:
     """Where λ starts, (B, 1): below ``usual``, for it rises more surely than it falls.
 
-    As M nears N it does not, for the rows can then pass for noise. Alike snapshots start it near
-    their weak directions, lest those be taken for signal.
+    As M nears N it does not, for the rows can then pass for noise. Nor does it where N is far above
+    M, for some of so many columns fit any noise. Alike snapshots start it near their weak
+    directions, lest those be taken for signal.
     """
     (M, N), C = shape, power.shape[-1]
     weak = filled(power)[:, C // 4 if C > 4 else 0, None] * (min(1, C / c.BULK) * C / L)
-    low, bound = (
-        usual * usual.clamp_min(max(USUAL_NOISE, min(1, M / N) ** 4)),
-        torch.minimum(usual, weak),
-    )
+    wide = min(1 + c.PER_WIDTH * max(0, N / M - c.WIDE), c.WIDEST_START)
+    factor = max(USUAL_NOISE * wide, min(1, M / N) ** 4)
+    low, bound = (usual * usual.clamp_min(factor)).clamp_max(1), torch.minimum(usual, weak)
     return torch.lerp(low.log(), bound.log(), alike(spread(power, L), 1 / M, M)).exp()
 
 
@@ -108,7 +108,7 @@ def noise_floor(power: Tensor, M: int, L: int) -> tuple[Tensor, Tensor]:
     power, C = filled(power), power.shape[-1]
     k = torch.arange(C - 1, -1, -1, dtype=power.dtype, device=power.device)
     rows, cols = M - k, L - k
-    lam = power.cumsum(-1) * M / (rows * cols)
+    lam = running_sum(power) * M / (rows * cols)
     below = power * M < c.ABOVE_EDGE * lam * (rows.sqrt() + cols.sqrt()) ** 2
     rank = torch.where(below, k, C - 1).amin(-1, keepdim=True)
     return (lam * (k == rank)).sum(-1, keepdim=True), rank
@@ -152,6 +152,8 @@ def start(problem: Problem) -> tuple[Snapshots, Tensor]:
     level = first_level(problem.lam, power, model.shape, model.snapshots)
     if problem.options.first_noise > 0:
         level = torch.full_like(level, problem.options.first_noise)
+    if problem.options.first_level is not None:
+        level = problem.options.first_level
     level = problem.noise(level)
     level = level.clamp_min(torch.finfo(level.dtype).eps ** 2)
     one, L, parts = torch.ones_like(level), model.snapshots, 2 if model.Yh.is_complex() else 1

@@ -12,7 +12,19 @@ from torch import Tensor
 from ..._engine.posing.problem import Problem
 from ..._posterior.gaussian import Posterior, Prior
 from .. import constants as c
-from . import amplitudes, answer, damping, diagnostics, levels, noise, sites, snapshots, tilted
+from . import (
+    amplitudes,
+    answer,
+    caution,
+    damping,
+    diagnostics,
+    levels,
+    noise,
+    sites,
+    snapshots,
+    tilted,
+)
+from .hints import Ties
 from .lines import Directions
 
 
@@ -28,6 +40,8 @@ class State(NamedTuple):
     step: Tensor
     """The damping: the share of the way that the last update went, (B, 1, 1)."""
     last: diagnostics.Last
+    bands: int
+    """So many problems in a run are the frequencies of one."""
 
     @property
     def prior(self) -> Prior:
@@ -38,16 +52,17 @@ def start(problem: Problem, directions: Directions) -> State:
     """Equal variances, and no correlation."""
     model = problem.model
     weights, level = snapshots.start(problem)
-    first = sites.start(model)
+    first = sites.start(model, problem.options.first_gamma)
     return State(
         first,
         noise.start(problem, level, weights),
         weights,
         levels.start(model, directions, nonnegative=problem.options.nonnegative),
-        amplitudes.start(model, directions, problem.constants.equal, weights.power),
+        amplitudes.start(model, directions, problem.constants.equal, weights.power, problem.bands),
         answer.start(first.mean),
-        damping.start(level),
+        damping.start(level, bold=problem.constants.bold),
         diagnostics.Last._make(level for _ in diagnostics.Last._fields),
+        problem.bands,
     )
 
 
@@ -56,12 +71,16 @@ def step(k: int, problem: Problem, old: State, found: Posterior, directions: Dir
     model, weights = problem.model, old.snapshots
     seen = problem.constants.seen
     # 1. The cavities.
-    cavity = sites.cavity(found, old.sites, weights.weight, model.shape)
+    cavity = sites.cavity(found, old.sites, weights.weight, model.shape, problem.bands)
+    if cautious := problem.constants.cautious:
+        least = caution.least_noise(k, found, cavity) / weights.noise
+        found, cavity = caution.widened(k, found, cavity, weights.numbers)
     # 2. Each amplitude, as the other rows predict it.
-    predicted = amplitudes.predict(old.amplitudes, directions, weights.weight, seen)
+    predicted = amplitudes.predict(old.amplitudes, directions, weights.weight, seen, old.bands)
     # 3. The tilted distributions: each row under its cavity and its true prior.
+    hints = Ties(problem.options.groups, problem.bands), problem.options.log_odds
     tilt = tilted.tilt(
-        cavity, predicted, old.chain, weights.weight, weights.numbers[..., None], directions
+        cavity, predicted, old.chain, weights.weight, weights.numbers[..., None], directions, *hints
     )
     error = answer.predicted_error(tilt, cavity, seen)
     # 4. The sites move towards the tilted moments.
@@ -69,7 +88,11 @@ def step(k: int, problem: Problem, old: State, found: Posterior, directions: Dir
     size = damping.adapt(
         k, old.step, x - old.answer.iterate.x, old.answer.moved, weights.weight, error
     )
-    (score, variance, _), room = tilt.moments, model.variances[0]
+    # After a slow start, rows that find no room are real. The posterior then gives the problem up.
+    (score, variance, _), room = (
+        tilt.moments,
+        model.shape[1] - 1 if cautious else model.variances[0],
+    )
     new = sites.update(cavity, score, variance, tilt.power, size, room, seen[:, None])
     # 5. What is learned.
     rate = damping.learning_rate(size)
@@ -78,9 +101,12 @@ def step(k: int, problem: Problem, old: State, found: Posterior, directions: Dir
     left = found.noise_share.sum(-1, keepdim=True) / model.shape[0] if sparse else None
     chain = levels.learn(k, old.chain, tilt.passed, old.noise.level, left, rate)
     theta = amplitudes.learn(
-        k, old.amplitudes, predicted, cavity, tilt, weights, size, rate, directions
+        k, old.amplitudes, predicted, cavity, tilt, weights, size, rate, directions, old.bands
     )
     sensors = noise.learn(problem, old.noise, weights, found, cavity.scale, rate)
+    if cautious:
+        ratio = old.noise.ratio if k < c.TRUSTED_SENSORS else sensors.ratio
+        sensors = sensors._replace(level=problem.noise(sensors.level.maximum(least)), ratio=ratio)
     coherent = amplitudes.coherent(theta).any(1)
     reweighed = snapshots.learn(
         model, weights, sensors.level, sensors.kappa, found, new.gamma, cavity.v, coherent
@@ -90,4 +116,4 @@ def step(k: int, problem: Problem, old: State, found: Posterior, directions: Dir
     rise = (sensors.as_white(reweighed) / old.noise.as_white(weights)).log()
     latest = answer.record(k, old.answer, x, tilt, error, weights.weight, old.step, rise)
     last = diagnostics.Last.of(found, cavity, weights.numbers)
-    return State(new, sensors, reweighed, chain, theta, latest, size, last)
+    return State(new, sensors, reweighed, chain, theta, latest, size, last, old.bands)

@@ -10,10 +10,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..._engine.records import mapped
 from .. import constants as c
 from . import levels
 from .energies import energy, inner
+from .hints import Groups, Ties, favoured, over_bands
 from .lines import Directions, Lines, by_direction
 from .sites import Cavity
 
@@ -21,6 +24,7 @@ _LONG = 1 << 14
 """From this many rows on, the levels are weighed in single precision."""
 _STRETCH = 1 << 11
 """Segments of a chain that a CPU takes at once, so that the levels' arrays stay in cache."""
+_NO_TIES = Ties()
 
 
 class Predicted(NamedTuple):
@@ -59,6 +63,7 @@ class _Levels(NamedTuple):
     """How many independent real numbers a row is taken to hold: (B, 1, 1)."""
     transitions: Tensor
     initial: Tensor
+    ties: Ties
 
 
 class _Weighed(NamedTuple):
@@ -117,9 +122,14 @@ def _joined(stretches: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def _likelihood(given: _Levels, rows: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
-    """With the precision of ``surprise``. ``real`` is 0 for the rows that pad a segment."""
-    cost, precision = surprise(given.g, rows)
-    return levels.likelihood(cost * (given.numbers / -2 * real)), precision
+    """With the precision of ``surprise``. ``real`` is 0 for the rows that pad a segment.
+
+    After the five that ``surprise`` takes, ``rows`` may hold each row's prior log odds.
+    """
+    cost, precision = surprise(given.g, rows[:, :5])
+    found = given.ties.tied(cost * (given.numbers / -2 * real))
+    odds = rows[:, 5:] * real if rows.shape[1] > 5 else None
+    return levels.likelihood(favoured(found, odds)), precision
 
 
 def _means(given: _Levels, weights: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
@@ -166,14 +176,25 @@ def _grid(
     )
 
 
+def _grouped(given: _Levels, rows: Tensor, ends: Tensor, groups: Groups) -> _Weighed:
+    """Groups have no neighbours, so each takes its level as a row does that follows an idle one."""
+    seen, precision = _likelihood(given, rows, rows.new_ones(()))
+    weights = seen * given.transitions[:, 0, 0].unsqueeze(-1)
+    weights = weights / weights.sum(1, keepdim=True)
+    counts = pad((weights @ groups.shares(weights))[:, None, None], (0, 0, 0, c.LEVELS - 1))
+    return _Weighed(*_means(given, weights, precision), counts, ends)
+
+
 def _weigh(
     given: _Levels, rows: Sequence[Tensor], ends: Tensor, directions: Directions
 ) -> _Weighed:
-    """One pass each way along all lines. ``rows`` are the five that ``surprise`` takes."""
+    """One pass each way along all lines. ``rows`` are those that ``_likelihood`` takes."""
+    if given.ties.groups is not None:
+        return _grouped(given, torch.cat(list(rows), 1), ends, given.ties.groups)
     lines, N = directions[0], rows[0].shape[-1]
     # On long chains the arrays over the levels take most of the time and the memory.
     dtype = torch.float32 if N >= _LONG else ends.dtype
-    given = _Levels(*(a.to(dtype) for a in given))
+    given = mapped(lambda a: a.to(dtype), given)
     folded = lines.fold(torch.cat([a.to(dtype) for a in rows], 1), 1.0)
     folds = given, folded, lines.fold(folded.new_ones(N)), ends.to(dtype)
     found = _chain(*folds, lines) if len(directions) == 1 else _grid(*folds, directions)
@@ -198,14 +219,18 @@ def tilt(
     weight: Tensor,
     numbers: Tensor,
     directions: Directions,
+    ties: Ties = _NO_TIES,
+    log_odds: Tensor | None = None,
 ) -> Tilted:
     """``numbers`` is how many independent real numbers a row is taken to hold: (B, 1, 1)."""
     r, v, typical, eta = cavity.r, cavity.v, cavity.typical, theta.eta
     rows = [theta.kappa, v, cavity.energy, inner(r, eta, weight), energy(eta, weight)]
-    g = levels.spaced(typical, (cavity.energy - v).amax(-1, keepdim=True).clamp_min(0))
-    visible = levels.visible(g, typical, numbers)
-    given = _Levels(g, visible, numbers, chain.transitions, chain.initial)
-    sums, means, counts, ends = _weigh(given, rows, chain.ends, directions)
+    typical, excess = (over_bands(a, ties.bands) for a in (typical, cavity.energy - v))
+    g = levels.spaced(typical, excess.amax(-1, keepdim=True).clamp_min(0))
+    visible = levels.visible(g, typical, numbers * ties.size)
+    given = _Levels(g, visible, numbers, chain.transitions, chain.initial, ties)
+    odds = [] if log_odds is None else [log_odds.unsqueeze(1).to(v)]
+    sums, means, counts, ends = _weigh(given, rows + odds, chain.ends, directions)
     found = _in_stretches(r, eta, rows, sums)
     return Tilted(
         found, torch.cat([found.variance, means], 1), levels.Passed(counts, ends, visible)

@@ -1,7 +1,7 @@
 """Running doubtful problems again, and choosing between two answers."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,35 +11,26 @@ from ..._engine.posing.chunks import Chunk
 from ..._engine.routing.plan import Leg
 from ..._linalg.tensors import abs2
 from .. import constants as c
-from ..evidence import log_evidence
 from ..found import Found
-
-
-class Run(Protocol):
-    def __call__(
-        self,
-        chunk: Chunk,
-        *,
-        bad_sensors: bool = True,
-        first_noise: float = 0.0,
-        either_sign: bool = False,
-    ) -> Found:
-        """Run EP on checked inputs with these ``Options``, with no review and no sampling."""
+from .runs import Runs
 
 
 class Doubted(NamedTuple):
-    """Some problems in double precision, and their best answers so far."""
+    """Some problems, and their best answers so far."""
 
     chunk: Chunk
     found: Found
-    run: Run
+    run: Runs
+
+    def in_double(self) -> "Doubted":
+        return Doubted(self.chunk.promoted(torch.float64), self.found.in_double(), self.run)
 
     def gain(self, other: Found) -> Tensor:
         """In nats of evidence, from the present answers to the ``other``."""
-        y, H = (a if a.ndim == 2 else torch.cat([a, a]) for a in (self.chunk.y, self.chunk.H))
+        twice = self.chunk.take(torch.arange(len(other.x), device=other.x.device).repeat(2))
         power = torch.cat([self.found.power, other.power])
         lam = torch.cat([self.found.sensor_noise, other.sensor_noise])
-        own, new = log_evidence(y, H, power, lam).chunk(2)
+        own, new = self.run.log_evidence(twice, power, lam).chunk(2)
         return (new - own).nan_to_num(0.0).masked_fill(other.status != 0, -torch.inf)
 
 
@@ -60,22 +51,32 @@ def choose(found: Found, other: Found, log_odds: Tensor) -> Found:
 
 
 class Review(NamedTuple):
-    """The problems under review, the way to run them again, and the list of what has been run."""
+    """The problems under review, and the way to run them again."""
 
     chunk: Chunk
-    run: Run
-    legs: list[Leg]
+    run: Runs
 
     def look(
-        self, found: Found, doubt: Tensor, again: Callable[[Doubted], Found], words: str
+        self,
+        found: Found,
+        doubt: Tensor,
+        again: Callable[[Doubted], Found],
+        words: str,
+        *,
+        paid: bool = False,
     ) -> Found:
         """``found``, with new answers to the problems that raise a doubt and have no status yet.
 
-        The ``words`` tell the user how those were run again, and why.
+        The ``words`` tell the user how those were run again, and why. Unless it has been ``paid``
+        for, a problem needs enough of its budget for a run.
         """
-        index = (doubt & (found.status == Status.NONE)).nonzero()[:, 0]
-        if not len(index):
+        doubt, budget = doubt & (found.status == Status.NONE), self.run.budget
+        if not paid and doubt.any():
+            work, how = self.run.costs(self.chunk).usual, words.split(" (")[0]
+            doubt = budget.allows(self.chunk, doubt, work, f"run again {how}")
+        if not len(index := doubt.nonzero()[:, 0]):
             return found
-        self.legs.append(Leg(f"run again {words}", len(index)))
-        some = self.chunk.take(index).promoted(torch.float64)
-        return found.put(index, again(Doubted(some, found.take(index).in_double(), self.run)))
+        budget.legs.append(Leg(f"run again {words}", len(index)))
+        doubted = Doubted(self.chunk.take(index), found.take(index), self.run)
+        # The pooled posterior resolves far less noise than the exact one, and has H prepared.
+        return found.put(index, again(doubted if self.run.pooled else doubted.in_double()))

@@ -9,6 +9,7 @@ variance gsᵢ + λ along uᵢ, so one eigendecomposition gives the likelihood o
     DSD     smooth peaks, where D² is EP's |x|² smoothed by S
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -18,11 +19,14 @@ from torch import Tensor
 
 from ..._engine.outcome import Status
 from ..._engine.posing.chunks import Chunk
-from ..._linalg.tensors import abs2, matrix_energy, row_energy, scale_rows, thin_qr
+from ..._engine.routing.costs import Sizes
+from ..._linalg.probes import signs
+from ..._linalg.tensors import abs2, matrix_energy, row_energy, row_norm, scale_rows, thin_qr
 from .. import constants as c
 from ..ep import diagnostics as tests
-from ..evidence import log_evidence
+from ..ep.hints import excluded
 from ..found import Found
+from .budget import weight
 from .choice import Doubted, Review, choose
 
 _PEAK_WIDTHS = 1.5, 3.0, 6.0
@@ -98,7 +102,8 @@ class _Problems(NamedTuple):
         misfit = (row_energy(U.mH @ y).unsqueeze(-2) / shapes).sum(-1) + self.spare_energy
         lam = misfit / (self.M * L) if self.noise_var is None else self.noise_var.expand_as(misfit)
         lam = lam.clamp_min(1e-200)
-        evidence = (L * (shapes.log().sum(-1) + self.M * lam.log()) + misfit / lam) * (-parts / 2)
+        logs = shapes.log().sum(-1) + self.M * (lam * (2 * math.pi / parts)).log()
+        evidence = (L * logs + misfit / lam) * (-parts / 2)
         # Without noise the evidence levels off. Take the first ratio that is about as likely.
         best = (evidence > evidence.amax(-1, keepdim=True) - 0.3).byte().argmax(-1, keepdim=True)
         return _Fit(ratios[best, 0] / top, lam.gather(1, best), evidence.gather(1, best))
@@ -140,12 +145,12 @@ class _Problems(NamedTuple):
 
 def _rivals(doubted: Doubted, sides: tuple[int, int], power: Tensor) -> Found:
     """The likeliest of the present answer, smooth peaks where EP has this ``power``, and dense."""
-    chunk, found = doubted.chunk, doubted.found
+    chunk, found, run = doubted.in_double()
     ratio = found.noise_ratio.where(found.noise_ratio > c.SUSPECT_SENSOR, 1)
     if (ratio > 1).any():  # bad sensors stay bad
         y, H = (scale_rows(a.expand(len(ratio), -1, -1), ratio.rsqrt()) for a in (chunk.y, chunk.H))
         chunk = chunk._replace(y=y, H=H)
-    problems, nothing = _Problems.of(chunk), found.p_active.sum(-1) < 0.5
+    problems, nothing = _Problems.of(chunk), found.p_active.sum(-1) < c.NO_ROWS
     H, seen = problems.H, row_energy(problems.H.detach().mT)
 
     def answer(priors: Iterable[_Prior], lead: float) -> tuple[Found, Tensor]:
@@ -165,7 +170,7 @@ def _rivals(doubted: Doubted, sides: tuple[int, int], power: Tensor) -> Found:
     for_peaks = (evidence - rough + lead).masked_fill(nothing, -torch.inf)
 
     lam = found.sensor_noise / ratio
-    sparse = log_evidence(chunk.y, chunk.H, found.power, lam).minimum(rough)
+    sparse = run._replace(pooled=False).log_evidence(chunk, found.power, lam).minimum(rough)
     noise_alone = problems.fit(_Prior(0 * H.mH, power)).log_evidence[:, 0]
     dense, evidence = answer(_dense(H, sides), c.GAUSSIAN_NATS)
     # The sparse answer's evidence is an estimate, and too low for blocks and parallel columns.
@@ -185,15 +190,55 @@ def _rivals(doubted: Doubted, sides: tuple[int, int], power: Tensor) -> Found:
     return choose(found, peaks, for_peaks.nan_to_num(-torch.inf))
 
 
-def of_the_sparsity(
-    review: Review, found: Found, by_ep: Found, grid: tuple[int, int] | None
-) -> Found:
+@torch.no_grad()
+def _white(chunk: Chunk, sides: tuple[int, int]) -> Tensor:
+    """Whether Y is as noise would be to each dense prior, by Rao's score test: (B,).
+
+    The score of g at 0 is tr(YᴴHKHᴴY). Random signs in Y's place show its mean and spread.
+    """
+    y, (_, M, L) = chunk.y, chunk.y.shape
+    y = y * (math.sqrt(M * L) / row_norm(y.flatten(1))).view(-1, 1, 1)
+    seen, chance = (chunk.H.mH @ a for a in (y, signs(c.SCORE_PROBES, M, y, seed=0).mT))
+
+    def score(U: Tensor, width: float) -> Tensor:
+        return torch.linalg.vecdot(U, _smoothed(U, sides, width) if width else U, dim=-2).real
+
+    white = torch.ones_like(y[:, 0, 0], dtype=torch.bool)
+    for width in 0, *_DENSE_WIDTHS:
+        spread, mean = torch.std_mean(score(chance, width), -1)
+        white &= score(seen, width).mean(-1) - mean < c.WHITE_SCORE * spread / math.sqrt(L)
+    return white
+
+
+def reserved(review: Review, by_ep: Found) -> Tensor:
+    """Which answers of EP's may not be sparse, and have paid for a look at that.
+
+    They pay before the sampler runs, which could otherwise leave nothing for it.
+    """
+    chunk, (M, N) = review.chunk, review.chunk.H.shape[-2:]
+    doubt = tests.maybe_not_sparse(by_ep.diagnostics) & (by_ep.status == Status.NONE)
+    doubt = doubt & (min(M, N) ** 2 * N <= c.GAUSSIAN_COST)
+    if (odds := review.run.asked(chunk).log_odds) is not None:  # these priors exclude no row
+        doubt = doubt & ~excluded(odds).any(-1)
+    empty = doubt & (by_ep.sure_rows < c.NO_ROWS)
+    if review.run.pooled and empty.any():
+        doubt = doubt & ~(empty & _white(chunk, review.run.options.grid or (1, N)))
+    if not doubt.any():
+        return doubt
+    fits = len(_PEAK_WIDTHS) + len(_DENSE_WIDTHS)
+    work = fits * Sizes.of_matrix(min(M, N), N, 1).once() * weight(by_ep.in_double().x) / 2
+    doubt = review.run.budget.allows(chunk, doubt, work, "run again as dense or smooth")
+    review.run.budget.spend(chunk.places()[doubt], work)
+    return doubt
+
+
+def of_the_sparsity(review: Review, found: Found, by_ep: Found, doubt: Tensor) -> Found:
     """Whether a poor answer, which may be the sampler's, is better explained as dense or smooth."""
-    H, (M, N) = review.chunk.H, review.chunk.H.shape[-2:]
-    doubt = tests.maybe_not_sparse(by_ep.diagnostics) & (found.status == Status.NONE)
-    if min(M, N) ** 2 * N > c.GAUSSIAN_COST or not doubt.any():
+    H, doubt = review.chunk.H, doubt & (found.status == Status.NONE)
+    if not doubt.any():
         return found
     doubt = doubt & (found.relative_error(row_energy(H.detach().mT)) > c.POOR_ERROR)
     power = abs2(by_ep.x.detach()[doubt]).mean(-1).double()
-    again = partial(_rivals, sides=grid or (1, N), power=power)
-    return review.look(found, doubt, again, "as dense or smooth (the error bars are wide)")
+    again = partial(_rivals, sides=review.run.options.grid or (1, H.shape[-1]), power=power)
+    words = "as dense or smooth (the error bars are wide)"
+    return review.look(found, doubt, again, words, paid=True)

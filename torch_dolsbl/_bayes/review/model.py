@@ -4,18 +4,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._engine.inputs.batch import Batch
 from ..._engine.outcome import Status
 from ..._engine.posing.chunks import Chunk
+from ..._engine.posing.problem import prepare
 from ..._linalg.tensors import abs2, matrix_energy, row_norm
 from .. import constants as c
 from ..advice import Failure
 from ..ep import diagnostics as tests
+from ..ep.options import NEEDS
+from ..evidence import gain_of_an_intercept
 from ..found import Found
 from .choice import Doubted, Review, choose, hedged
 
 
 def _in_double(doubted: Doubted) -> Found:
-    return doubted.run(doubted.chunk)
+    chunk, found, run = doubted.in_double()
+    return run(chunk, found, new_H=True)
 
 
 def _with_good_sensors(doubted: Doubted) -> Found:
@@ -45,7 +50,7 @@ def _without(bad: Tensor, doubted: Doubted) -> Found:
         index = (counts == count).nonzero()[:, 0]
         some, kept = chunk.take(index), (~bad[index]).nonzero()[:, 1].view(-1, count, 1)
         y, H = (a.expand(len(index), -1, -1).take_along_dim(kept, 1) for a in (some.y, some.H))
-        other = run(some._replace(y=y, H=H))
+        other = run(some._replace(y=y, H=H), new_H=True)
         level = other.sensor_noise.amin(-1, keepdim=True)
         missed = abs2(some.y - some.H @ other.x).mean(-1)
         missed = missed.where(missed > c.SUSPECT_SENSOR * level, level)
@@ -59,7 +64,7 @@ def _without(bad: Tensor, doubted: Doubted) -> Found:
 def _without_bad_sensors(doubted: Doubted) -> Found:
     """Retry without the bad sensors, whose interference has shaped the start and the first rows.
 
-    Go on while that shows more of them.
+    Go on while that shows more of them. For one alone it loses as often as it gains.
     """
     before = torch.zeros_like(doubted.found.sensor_noise, dtype=torch.bool)
     for _ in range(c.DELETIONS):
@@ -76,8 +81,8 @@ def _with_an_intercept(doubted: Doubted) -> Found:
     """Retry with a column of ones, in case many rows are making up for a constant in Y."""
     chunk, found, run = doubted
     wider = chunk._replace(H=pad(chunk.H, (0, 1), value=1.0))
-    other = run(wider)
     own = found._replace(x=pad(found.x, (0, 0, 0, 1)), x_var=pad(found.x_var, (0, 1)))
+    other = run(wider, own._replace(support=pad(found.support, (0, 1))), new_H=True)
     gain = Doubted(wider, own, run).gain(other)
     constant, other = abs2(other.x[:, -1]).mean(-1), other._replace(x=other.x[:, :-1])
     moved, claimed = abs2(other.x - found.x).mean(-1).sum(-1), found.x_var.sum(-1)
@@ -109,12 +114,33 @@ def of_the_sign(review: Review, found: Found) -> Found:
     )
 
 
-def _mean_stands_out(chunk: Chunk) -> Tensor:
-    """Whether Y has far more energy along the constant than equal variances would put there."""
-    y, H = chunk.y.detach(), chunk.H.detach()
-    y = y / row_norm(y.flatten(1)).view(-1, 1, 1)
-    usual = (abs2(H.sum(-2) / row_norm(H.mT).clamp_min(1e-30))).mean(-1)
-    return matrix_energy(y.sum(1, keepdim=True))[:, 0] > c.MEAN_STANDS_OUT * usual
+@torch.no_grad()
+def _may_hold_a_constant(review: Review, found: Found) -> Tensor:
+    """Whether Y has far more energy along the constant than equal variances would put there, and
+    also more than the rows that were found account for."""
+    chunk = review.chunk
+    y = chunk.y / row_norm(chunk.y.flatten(1)).view(-1, 1, 1)
+    usual = (abs2(chunk.H.sum(-2) / row_norm(chunk.H.mT).clamp_min(1e-30))).mean(-1)
+    doubt = matrix_energy(y.sum(1, keepdim=True))[:, 0] > c.MEAN_STANDS_OUT * usual
+    if len(index := (doubt & (found.status == Status.NONE)).nonzero()[:, 0]):
+        variances = found.power[index], found.sensor_noise[index]
+        gain = gain_of_an_intercept(chunk.take(index), *variances, pools=review.run.pooled)
+        doubt[index] = gain > c.INTERCEPT_NATS
+    return doubt
+
+
+@torch.no_grad()
+def _bad_sensors_matter(chunk: Chunk, found: Found) -> Tensor:
+    """A few of a tall H's do not, if no x could explain them: the others then determine x."""
+    doubt, (M, N) = tests.bad_sensors(found.diagnostics), chunk.H.shape[-2:]
+    if M <= N or not doubt.any():
+        return doubt
+    basis = prepare(Batch(chunk.y, chunk.H, None, validate=False), chunk, NEEDS, 0).basis
+    assert basis is not None
+    bad = found.noise_ratio > c.SUSPECT_SENSOR
+    left = ((chunk.y - chunk.H @ found.x) * bad.unsqueeze(-1)).mH
+    inside, whole = (row_norm(a.flatten(1)) for a in (left @ basis, left))
+    return doubt & (((inside / whole) ** 2 > c.IN_RANGE) | (bad.sum(-1) > c.MANY_BAD * M))
 
 
 def of_the_model(review: Review, found: Found, to_be_sampled: Tensor) -> Found:
@@ -129,17 +155,18 @@ def of_the_model(review: Review, found: Found, to_be_sampled: Tensor) -> Found:
         found = review.look(
             found, rounded | near | broken, _in_double, "in double precision (rounding matters)"
         )
-    bad = tests.bad_sensors(found.diagnostics)
-    found = review.look(found, bad, _without_bad_sensors, "without the sensors that seem bad")
+    bad = _bad_sensors_matter(chunk, found)
+    several = bad & ((found.noise_ratio > c.SUSPECT_SENSOR).sum(-1) > 1)
+    found = review.look(found, several, _without_bad_sensors, "without the sensors that seem bad")
     found = review.look(
         found,
-        tests.bad_sensors(found.diagnostics),
+        bad & tests.bad_sensors(found.diagnostics),
         _with_good_sensors,
         "with all sensors good (some seem bad)",
     )
     return review.look(
         found,
-        _mean_stands_out(chunk),
+        _may_hold_a_constant(review, found),
         _with_an_intercept,
         "with an intercept (the mean of y stands out)",
     )

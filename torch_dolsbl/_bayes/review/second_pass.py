@@ -13,10 +13,8 @@ from ..._engine.inputs.batch import Batch
 from ..._engine.outcome import Outcome
 from ..._engine.posing import chunks
 from ..._engine.posing.chunks import Chunk, Gathered
-from ..._engine.posing.pooled import crowded
 from ..._engine.routing.plan import Leg, Plan, Solved
-from ..._engine.runtime import memo, progress
-from ..._engine.solve import solve
+from ..._engine.runtime import progress
 from ..._linalg.tensors import row_energy
 from .. import constants as c
 from .. import gibbs
@@ -25,10 +23,12 @@ from ..ep.options import Options
 from ..found import Found
 from ..sensors import padded
 from . import equalize
+from .budget import Budget, weight
 from .choice import Review
-from .gaussian import of_the_sparsity
+from .gaussian import of_the_sparsity, reserved
 from .model import of_the_model, of_the_sign
 from .noise import of_the_noise
+from .runs import Runs
 
 
 def _measured(found: Found, chunk: Chunk) -> Found:
@@ -40,6 +40,12 @@ def _measured(found: Found, chunk: Chunk) -> Found:
     energy, parallel = row_energy(chunk.H.detach().mT), diagnostics.parallel(found.diagnostics)
     error = found.relative_error(energy).maximum(found.relative_error(energy > 0) * parallel)
     return found._replace(diagnostics=found.diagnostics._replace(error=error))
+
+
+def _gram_cost(chunk: Chunk) -> float:
+    """Of HᴴH, with which the sampler starts."""
+    M, N = chunk.H.shape[-2:]
+    return M * N * N * weight(chunk.y) * 8 / chunk.y.real.element_size()
 
 
 class SecondPass(NamedTuple):
@@ -58,26 +64,37 @@ class SecondPass(NamedTuple):
         for chunk in solved.reduced:
             full[chunk.where] = False
 
-        def revised(chunk: Chunk) -> tuple[Chunk, Outcome, list[Leg]]:
-            review = Review(chunk, self._run_again, [])
+        pooled, left = full & solved.pooled, torch.zeros_like(full, dtype=torch.float32)
+
+        def revised(chunk: Chunk, pooled: bool = False) -> tuple[Chunk, Outcome, list[Leg]]:
+            runs = Runs(self.plan_for, self.options, pooled, Budget(left, []))
+            review = Review(chunk, runs)
             with plan.grad_mode(batch):
                 found = Found.of(records.taken(first, chunk.where))
                 found = found._replace(sensor_noise=found.sensor_noise[:, : chunk.y.shape[1]])
+                runs.budget.grant(chunk, runs.costs(chunk), found.n_iter)
                 found = _measured(self._equalized(review, found), chunk)
-                return chunk, padded(found.outcome(), batch.y.shape[-2]), review.legs
+                for b, place in enumerate(chunk.places().tolist() if self.chains else ()):
+                    if self.chains.get(place) and found.spread[b].any():
+                        self.chains[place]["spread"] = found.spread[b].double()
+                return chunk, padded(found.outcome(), batch.y.shape[-2]), runs.budget.legs
 
         def work(span: slice) -> list[tuple[Chunk, Outcome, list[Leg]]]:
             with progress.of(span, batch.size):
                 cut = chunks.cut(batch, span)
-                chunk = cut.only(full[span]) if solved.reduced else cut
-                return [] if chunk is None else [revised(chunk)]
+                if not solved.reduced and isinstance(solved.pooled, bool):
+                    return [revised(cut, solved.pooled)]
+                kinds = (
+                    (cut.only((full & (pooled == kind))[span]), kind) for kind in (True, False)
+                )
+                return [revised(chunk, kind) for chunk, kind in kinds if chunk is not None]
 
         gathered = Gathered(batch)
         spans = chunks.in_spans(batch, plan.numbers(batch), work)
         for chunk, outcome, ran in chain(chain.from_iterable(spans), map(revised, solved.reduced)):
             gathered.put(chunk.where, outcome)
             legs += ran
-        return Solved(gathered.record(), False, legs, solved.reduced)
+        return Solved(gathered.record(), False, legs, solved.reduced, solved.pooled)
 
     def _equalized(self, review: Review, found: Found) -> Found:
         """Revise all problems, those with an error in H on equalized snapshots."""
@@ -96,7 +113,7 @@ class SecondPass(NamedTuple):
             before = found.take(index).in_double()
             if some.noise_var is not None:  # the equalized problem has a noise of its own
                 before = of_the_noise(review._replace(chunk=some), before, before.converged)
-            some = Chunk(chunk.places()[index], *equalizer.problem(some), None)
+            some = Chunk(some.where, *equalizer.problem(some), None)
             after = self._revise(review._replace(chunk=some), equalizer.applied(before))
             after = equalizer.undone(after, before)
             # The equalized noise has no bound, and may have swallowed the signal.
@@ -112,63 +129,56 @@ class SecondPass(NamedTuple):
 
     def _revise(self, review: Review, found: Found) -> Found:
         chunk, sampler, nonnegative = review.chunk, self.sampler, self.options.nonnegative
+        budget, gram = review.run.budget, _gram_cost(chunk)
 
         def to_sample(found: Found) -> Tensor:
             if sampler is None or sampler.insists:
                 return torch.full_like(found.converged, sampler is not None)
-            return gibbs.pays(found, *chunk.H.shape[-2:])
+            return gibbs.pays(found, *chunk.H.shape[-2:]) & (budget.left[chunk.where] > gram)
 
         with progress.part(0, 0):
             found = of_the_model(review, found, to_sample(found))
             # A smooth spectrum has wide error bars from its columns, and not from its noise.
             smooth = diagnostics.parallel(found.diagnostics) & nonnegative
             found = of_the_noise(review, found, ~(to_sample(found) | smooth))
-        by_ep = found
+        by_ep, insists = found, sampler is not None and sampler.insists
+        not_sparse = None if nonnegative or insists else reserved(review, found)
         if sampler is not None:
-            found = self._sample(review, found, sampler, to_sample(found))
+            promised = to_sample(found) & ~smooth
+            found, sampled = self._sample(review, found, sampler)
+            if chunk.noise_var is None and not insists and (promised & ~sampled).any():
+                with progress.part(1, 1):
+                    found = of_the_noise(review, found, promised & ~sampled)
         with progress.part(1, 1):
             if nonnegative:
                 return of_the_sign(review, found)
-            if sampler is not None and sampler.insists:
+            if not_sparse is None:
                 return found
-            sparse, found = found, of_the_sparsity(review, found, by_ep, self.options.grid)
+            sparse, found = found, of_the_sparsity(review, found, by_ep, not_sparse)
         if self.chains and found is not sparse:
             for place in chunk.places()[(found.x != sparse.x).flatten(1).any(-1)].tolist():
                 self.chains.pop(place, None)
         return found
 
-    def _sample(self, review: Review, found: Found, sampler: gibbs.Sampler, mask: Tensor) -> Found:
-        index = (mask & gibbs.possible(found, sampler.insists)).nonzero()[:, 0]
-        if not len(index):
-            return found
-        some = review.chunk.take(index).promoted(torch.float64)
-        start = found.take(index).in_double()
-        sampled, draws = gibbs.sample(some, start, sampler, nonnegative=self.options.nonnegative)
-        places = review.chunk.places()[index].tolist()
+    def _sample(self, review: Review, found: Found, sampler: gibbs.Sampler) -> tuple[Found, Tensor]:
+        """The answers, and which of them are the sampler's."""
+        chunk, budget, gram = review.chunk, review.run.budget, _gram_cost(review.chunk)
+        mask = gibbs.possible(found, sampler.insists)
+        if not sampler.insists:
+            mask = mask & gibbs.pays(found, *chunk.H.shape[-2:])
+            mask = budget.allows(chunk, mask, gram, "sampled")
+        if not len(index := mask.nonzero()[:, 0]):
+            return found, mask
+        some, start = chunk.take(index).promoted(torch.float64), found.take(index).in_double()
+        work = (budget.left[some.where] - gram).double() + (math.inf if sampler.insists else 0)
+        sampled, draws, short = gibbs.sample(some, start, sampler, work, review.run.asked(some))
+        budget.left[some.where] = work.float()
+        places = some.places().tolist()
         self.chains.update({places[b]: states for b, states in draws.items()})
         why = 'method="gibbs"' if sampler.insists else "columns are nearly parallel"
         if draws:
-            review.legs.append(Leg(f"sampled ({why})", len(draws)))
-        return found.put(index, sampled)
-
-    def _run_again(
-        self,
-        chunk: Chunk,
-        *,
-        bad_sensors: bool = True,
-        first_noise: float = 0.0,
-        either_sign: bool = False,
-    ) -> Found:
-        """A ``choice.Run``."""
-        noise_var = None if chunk.noise_var is None else chunk.noise_var[:, 0]
-        batch, grid = Batch(chunk.y, chunk.H, noise_var, validate=False), self.options.grid
-        if grid is not None and math.prod(grid) != chunk.H.shape[-1]:  # a column was added
-            grid = None
-        nonnegative = self.options.nonnegative and not either_sign
-        plan = self.plan_for(batch, Options(grid, nonnegative, bad_sensors, first_noise))
-        plan = plan._replace(
-            backend="torch" if plan.backend == "torch" else "auto",
-            pooling_faults=lambda _, outcome, room: crowded(outcome, room),
-        )
-        with memo.kept_in(None):  # this H is not the caller's
-            return Found.of(solve(batch, plan).outcome)
+            budget.legs.append(Leg(f"sampled ({why})", len(draws)))
+        answered = torch.tensor([b in draws for b in range(len(index))])
+        budget.ran_out(short & answered, "the chains ended early")
+        budget.ran_out(short & ~answered, "not sampled")
+        return found.put(index, sampled), mask.index_put((index,), answered)

@@ -25,6 +25,8 @@ class Batch:
 
     places: Tensor | None = None
     """Which problems of a larger batch these are, if it is a ``part``."""
+    p_prior: Tensor | None = None
+    """For each problem of the flattened batch: (size, N)."""
     _parent: tuple[torch.Size, torch.Size]
     """That batch's ``problems`` and ``shape``."""
 
@@ -106,6 +108,12 @@ class Batch:
         new.H = y.new_zeros(()).expand(H.shape) if isinstance(H, Products) else H
         return new
 
+    def formed(self) -> "Batch":
+        """The same problems, with H as a matrix."""
+        if self.operator is None:
+            return self
+        return self.like(self.y, self.operator.matrix(self.y.device).to(self.y.dtype))
+
     def part(self, places: Tensor, y: Tensor, H: Tensor | Products) -> "Batch":
         """Some of the problems. y and a matrix H have one axis for them and their frequencies."""
         problems = places.shape
@@ -115,6 +123,7 @@ class Batch:
         new = self.like(y.unflatten(0, shape), H)
         new.places, new._parent, new.mask = places, (self.problems, self.shape), None
         new.problems, new.shape, new.size = problems, shape, len(places)
+        new.p_prior = None if self.p_prior is None else self.p_prior[places]
         if self.noise_var is not None:
             new.noise_var = new.scalars("noise_var", self.noise_var, shape)
         return new

@@ -88,16 +88,24 @@ def cells(grid: tuple[int, int] | None, N: int) -> None:
         raise ValueError(f"grid {grid} must have as many cells as H has columns, {N}")
 
 
-def _table(name: str, table: Any) -> npt.NDArray[Any]:
+def _table(name: str, table: Any, *, missing: bool = False) -> npt.NDArray[Any]:
     """A DataFrame or a Series whose columns differ in type, or may have missing values."""
     columns = []
     for label, column in table.items() if table.ndim == 2 else [(table.name, table)]:
-        values = np.array(column.tolist())
+        cells = zip(column.tolist(), column.isna(), strict=True)
+        values = np.array([math.nan if lost and missing else a for a, lost in cells])
         if values.dtype.kind not in "biufc":
             cause = "has missing values" if column.isna().any() else f"holds {column.dtype}"
             raise TypeError(f"{name} must hold numbers, but its column {label!r} {cause}")
         columns.append(values)
     return np.stack(columns, -1).reshape(table.shape) if columns else np.empty(table.shape)
+
+
+def with_nan(name: str, value: Any) -> Any:
+    """A pandas object that has missing values as an array with NaN for them."""
+    if hasattr(value, "iloc") and value.isna().to_numpy().any():
+        return _table(name, value, missing=True)
+    return value
 
 
 def dense(name: str, sparse: Tensor, why: str | None = None) -> Tensor:
@@ -201,7 +209,8 @@ def _both(y: Tensor, H: Tensor) -> str:
 def shapes(y: Tensor, H: Tensor) -> torch.Size:
     """Check that y and H make a batch of problems, and return the batch's shape."""
     if H.ndim < 2:
-        raise ValueError(f"H must have shape (M, N) or (..., M, N), got {tuple(H.shape)}")
+        hint = ". The measurements y come first, and then H" * (y.ndim == 2 and H.ndim == 1)
+        raise ValueError(f"H must have shape (M, N) or (..., M, N), got {tuple(H.shape)}{hint}")
     if y.ndim < 1:
         raise ValueError("y must have shape (M,) or (..., M, L), got a scalar")
     for name, value in ("y", y), ("H", H):

@@ -21,6 +21,10 @@ class Kronecker:
     device, and gradients reach them. For blocks along both axes of X, give the solver
     ``grid=(A.shape[1], B.shape[1])``.
 
+    Args:
+        A: (M₁, N₁), real or complex.
+        B: (M₂, N₂). H is then (M₁M₂, N₁N₂).
+
     Example:
         >>> from torch_dolsbl import BayesDoLSBL
         >>> _ = torch.manual_seed(0)
@@ -31,8 +35,12 @@ class Kronecker:
         [[7, 20], [7, 21], [7, 22]]
     """
 
+    _follows_y = False
+    """Whether both factors came as NumPy arrays, which have no device."""
+
     def __init__(self, A: Array, B: Array) -> None:
         device = next((a.device for a in (A, B) if isinstance(a, Tensor)), None)
+        self._follows_y = device is None
         self.A, self.B = checks.tensor("A", A, device), checks.tensor("B", B, device)
         if any(a.ndim != 2 or not a.numel() for a in (self.A, self.B)):
             raise ValueError(f"A and B must be matrices that are not empty, got {self!r}")
@@ -58,10 +66,10 @@ def factors(H: Kronecker, y: Tensor, *, validate: bool) -> tuple[Tensor, Tensor]
             f"{H.shape[0]}, but y has shape {tuple(y.shape)} and H is {H!r}. Flatten each "
             "A X B^T by rows"
         )
-    if y.device != H.A.device:
+    if y.device != H.A.device and not H._follows_y:
         raise ValueError(f"y and H must be on one device, got {y.device} and {H.A.device}")
     dtype = checks.common_dtype(y.dtype, torch.promote_types(H.A.dtype, H.B.dtype))
-    A, B = H.A.to(dtype), H.B.to(dtype)
+    A, B = H.A.to(y.device, dtype), H.B.to(y.device, dtype)
     if validate and not y.is_meta:
         checks.finite("A", A)
         checks.finite("B", B)

@@ -139,6 +139,15 @@ def verify(H: Products, device: torch.device) -> None:
         if not found.isfinite().all():
             raise ValueError(f"H must be finite, but its {name} returned NaN or infinity")
         if not row_norm(3 * found[0] + mix * found[1] - mixed) <= tolerance * row_norm(mixed):
+            real = apply(3 * given[:1] - given[1:])[0]
+            if H.dtype.is_complex and row_norm(
+                3 * found[0] - found[1] - real
+            ) <= tolerance * row_norm(real):
+                raise ValueError(
+                    f"H's {name} is not linear: it is linear over the reals only, as an FFT of "
+                    'real input is. Give the complex transform and constraint="real", or a real '
+                    "operator that stacks real and imaginary parts, and stack y in the same way"
+                )
             raise ValueError(
                 f"H's {name} is not linear: applied to a sum of two vectors, it does not give the "
                 "sum of their results. It must also treat each of its K columns on its own"

@@ -20,6 +20,15 @@ from .known import SLACK, Given, Known, flat, some
 from .whitening import STACK, Step, Whitening
 
 
+class Whole(NamedTuple):
+    """The caller's batch, from which any problem's map can be found again."""
+
+    batch: Batch
+    known: Known
+    eps: tuple[float, float]
+    """The precision in which the covariance and the covariates were given."""
+
+
 class Original(NamedTuple):
     """Some of the caller's problems along one axis, and the map to the ones that are solved."""
 
@@ -27,6 +36,7 @@ class Original(NamedTuple):
     H: Tensor | Products
     known: Known
     T: Whitening
+    whole: Whole
 
 
 class Part(NamedTuple):
@@ -56,6 +66,7 @@ def each(batch: Batch, given: Given, work: Callable[[Part], R]) -> R:
 def _parts(batch: Batch, given: Given) -> Iterator[tuple[Tensor, Part]]:
     known = Known.of(batch, given)
     eps = _precision(given.noise_cov), _precision(given.covariates)
+    whole = Whole(batch, known, eps)
     y, H = flat(batch, batch.y, 2), batch.operator or flat(batch, batch.H, 2)
     count = known.mask.sum(-1).expand(batch.size * batch.bands)[:: batch.bands]
     order = count.argsort(stable=True)
@@ -76,7 +87,7 @@ def _parts(batch: Batch, given: Given) -> Iterator[tuple[Tensor, Part]]:
         part = batch.part(places, *_whitened(its_y, its_H, T, own, eps[1]))
         if batch.validate and own.noise_cov is not None:
             _warn_of_dropped_energy(its_y, T)
-        yield places, Part(part, Original(its_y, its_H, own, T))
+        yield places, Part(part, Original(its_y, its_H, own, T, whole))
 
 
 def _precision(value: object) -> float:
@@ -111,16 +122,26 @@ def _whitened(
     y: Tensor, H: Tensor | Products, T: Whitening, known: Known, eps: float
 ) -> tuple[Tensor, Tensor | Products]:
     """TY and TH, in double precision on the way: a large offset or a strong interferer cancels."""
-    only_mask = known.noise_cov is None and known.covariates is None
-    exact = y.dtype if only_mask else torch.promote_types(y.dtype, torch.float64)
-    Ty = T.forward(y.to(exact)).to(y.dtype)
+    only_mask, exact = known.only_mask, _exact(y.dtype, known)
+    Ty = T.of_y(y.to(exact), torch.finfo(y.dtype).eps).to(y.dtype)
     if isinstance(H, Products):
         if only_mask and known.shared and (kept := kronecker.measured(H, known.mask[0])):
             return Ty, kept
         if math.prod(H.shape) > operators.DENSE_UP_TO:
-            return Ty, _composed(H, T, Ty, y.dtype)
+            composed = _composed(H, T, Ty, y.dtype)
+            if H.factors is not None and known.noise_cov is None and not composed.learns:
+                composed = composed._replace(factors=H.factors, selection=T.selection(y.dtype))
+            return Ty, composed
         H = H.matrix(y.device).unsqueeze(0)
-    return Ty, T.applied(H.to(exact), max(eps, torch.finfo(y.dtype).eps)).to(y.dtype)
+    return Ty, whitened_matrix(H.to(y.dtype), T, known, eps)
+
+
+def _exact(dtype: torch.dtype, known: Known) -> torch.dtype:
+    return dtype if known.only_mask else torch.promote_types(dtype, torch.float64)
+
+
+def whitened_matrix(H: Tensor, T: Whitening, known: Known, eps: float) -> Tensor:
+    return T.applied(H.to(_exact(H.dtype, known)), max(eps, torch.finfo(H.dtype).eps)).to(H.dtype)
 
 
 def _composed(H: Products, T: Whitening | Step, Ty: Tensor, inner: torch.dtype) -> Products:
@@ -141,11 +162,18 @@ def _composed(H: Products, T: Whitening | Step, Ty: Tensor, inner: torch.dtype) 
 def stacked(batch: Batch) -> Batch:
     """Real and imaginary parts as rows of their own, which is the problem for a real X."""
     y, H = STACK.forward(batch.y), batch.operator
-    if H is None:
-        return batch.like(y, STACK.forward(batch.H))
-    if math.prod(H.shape) <= operators.DENSE_UP_TO:
-        return batch.like(y, STACK.forward(H.matrix(y.device).to(batch.y.dtype)))
+    if H is None or math.prod(H.shape) <= operators.DENSE_UP_TO:
+        return batch.like(y, STACK.forward(batch.formed().H))
     return batch.like(y, _composed(H, STACK, y, batch.y.dtype))
+
+
+def log_jacobian(part: Part, *, stacked: bool) -> Tensor:
+    """What takes the log density of the Y that is solved with to that of the caller's."""
+    y, shape = part.batch.y, part.batch.shape
+    found = y.real.new_full((shape.numel(),), stacked * y.shape[-2] * math.log(2))
+    if part.original is not None:
+        found = found - part.original.T.log_det() * (1 if y.is_complex() else 0.5)
+    return found.view(shape) * y.shape[-1]
 
 
 @torch.no_grad()

@@ -15,10 +15,14 @@ from torch import Tensor
 from ..._linalg.subspaces import Complement, inverse_root, orthonormalizer, placed, rows
 from ..._linalg.tensors import row_norm
 from ..._posterior.products import Map
-from .known import SLACK, Known
+from ..._posterior.selection import Selection
+from .covariates import centring
+from .known import PRECISEST, SLACK, Known
 
 _NULL = 1e-12
 """Of a covariance's largest eigenvalue: the least that double precision tells from zero."""
+_PROJECTED = 1e-14
+"""What a projection in double precision may leave of a vector that it removes."""
 ROUNDINGS = 8
 """So many roundings of the input's precision count as zero."""
 
@@ -59,13 +63,19 @@ class Whitening:
     def __init__(self, known: Known, kept: Tensor, count: int) -> None:
         """The first step, which deletes all rows but the ``count`` that are ``kept``."""
         M, index = kept.shape[-1], (~kept).argsort(stable=True)[:, :count]
-        self.steps = [Step(lambda a: rows(a, index), lambda a: placed(a, index, M))]
+        deletion = Step(lambda a: rows(a, index), lambda a: placed(a, index, M))
+        self.steps = [] if index.shape == (1, M) else [deletion]
         self.silent: list[tuple[int, Tensor]] = []
         """Where T drops directions that have no noise: after so many steps, and along what."""
         self.sensors = index
         """The caller's sensor that each row stands for."""
         self.dead = known.mask & ~kept
         self._fit: _Fit | None = None
+        self._deviation: Tensor | None = None
+        self._correlation: tuple[Tensor, int] | None = None
+        """With its count of null directions."""
+        self._dropped: tuple[Complement, Tensor] | None = None
+        """The last directions that were dropped, and the sensors before that."""
         self._require_rows("noise_cov is zero")
 
     @classmethod
@@ -87,7 +97,9 @@ class Whitening:
             elif _differ(nulls := T._whiten(rows(rows(C, index).mT, index).mT, deviation, eps[0])):
                 return nulls
         Z = known.covariates
-        return ranks if Z is not None and _differ(ranks := T._project_out(Z, eps[1])) else T
+        if Z is not None and _differ(ranks := T._project_out(Z, kept, eps[1])):
+            return ranks
+        return T
 
     def forward(self, a: Tensor, steps: int | None = None) -> Tensor:
         for step in self.steps[:steps]:
@@ -109,6 +121,23 @@ class Whitening:
                 H = H * left.unsqueeze(-2)
         return H
 
+    def of_y(self, y: Tensor, eps: float) -> Tensor:
+        """TY. A snapshot that the covariates explain, but for its rounding, is zero."""
+        Ty = self.forward(y)
+        if self._fit is None:
+            return Ty
+        before = row_norm(self.forward(y.detach(), self._fit.steps).mT)
+        return Ty * (row_norm(Ty.detach().mT) > max(eps, _PROJECTED) * before).unsqueeze(-2)
+
+    def selection(self, dtype: torch.dtype) -> Selection:
+        """T in one piece, where all problems share it and there is no covariance."""
+        M = self.dead.shape[-1]
+        both = self.dead.new_zeros(2, 0, M, dtype=dtype)
+        if self._dropped is not None:
+            step, index = self._dropped
+            both = placed(torch.cat([step.V.conj(), step.weights.mT]), index, M).mT.to(dtype)
+        return Selection(self.sensors[0], *both)
+
     def coefficients(self, residual: Tensor, noise_ratio: Tensor) -> Tensor:
         """The covariates' for Y − HX, by least squares in which noisy sensors count less."""
         fit = self._fit
@@ -116,6 +145,14 @@ class Whitening:
         weighted = (fit.Q / rows(noise_ratio.unsqueeze(-1), fit.sensors)).mH
         along = weighted @ self.forward(residual.to(fit.Q.dtype), fit.steps)
         return fit.basis @ torch.linalg.solve(weighted @ fit.Q, along)
+
+    def log_det(self) -> Tensor | float:
+        """log|C| of the covariance that T takes out, without its null directions: (B,)."""
+        found = 0.0 if self._deviation is None else 2 * self._deviation.log().sum((-2, -1))
+        if self._correlation is not None:
+            C, nulls = self._correlation
+            found = found + torch.linalg.eigvalsh(C)[:, nulls:].log().sum(-1)
+        return found
 
     def _require_rows(self, cause: str) -> None:
         if not self.sensors.shape[-1]:
@@ -126,6 +163,7 @@ class Whitening:
             return a / deviation.to(a.real.dtype)
 
         self.steps.append(Step(divided, divided))
+        self._deviation = deviation
 
     def _multiply(self, W: Tensor, rounding: float | None = None) -> None:
         products = (lambda a: W.to(a.dtype) @ a), (lambda a: W.mH.to(a.dtype) @ a)
@@ -134,6 +172,7 @@ class Whitening:
     def _drop(self, Q: Tensor) -> None:
         step = Complement.of(Q)
         self.steps.append(Step(step.forward, step.adjoint, _NULL))
+        self._dropped = step, self.sensors
         self.sensors = rows(self.sensors.unsqueeze(-1), step.kept)[..., 0]
 
     def _whiten(self, C: Tensor, deviation: Tensor, eps: float) -> Tensor:
@@ -158,7 +197,11 @@ class Whitening:
         if nulls:
             self._within_range(V[..., :nulls], deviation, eps)
         self._scale(deviation)
-        self._multiply(inverse_root(C / deviation / deviation.mT, values, V, nulls))
+        usual = values[:, nulls:].quantile(0.5, -1, keepdim=True)
+        ridge = (PRECISEST * usual - values[:, nulls : nulls + 1]).clamp_min(0)
+        R = C / deviation / deviation.mT + torch.diag_embed(ridge.expand_as(values))
+        self._correlation = R, nulls
+        self._multiply(inverse_root(R, values + ridge, V, nulls))
         if nulls:
             self._drop(V[..., :nulls])
         return counts
@@ -172,9 +215,10 @@ class Whitening:
         self.silent.append((len(self.steps), Q))
         self._multiply(torch.eye(P.shape[-1], device=P.device) - Q @ Q.mH, eps ** (2 / 3))
 
-    def _project_out(self, Z: Tensor, eps: float) -> Tensor:
+    def _project_out(self, Z: Tensor, kept: Tensor, eps: float) -> Tensor:
         """Give the rank of each problem's covariates, and project them out if those are equal."""
-        Z = self.applied(Z, eps)
+        constant, means = centring(Z, kept)
+        Z = self.applied(Z - (Z @ constant) @ means, eps)
         norms = row_norm(Z.detach().mT).unsqueeze(-2)
         norms = norms.where(norms > 0, 1)
         _, values, Vh = torch.linalg.svd(Z.detach() / norms, full_matrices=False)
@@ -183,7 +227,7 @@ class Whitening:
         rank = int(ranks[0])
         basis = orthonormalizer(Z / norms, values, Vh, rank) / norms.mT
         Q = Z @ basis
-        self._fit = _Fit(Q, basis, len(self.steps), self.sensors)
+        self._fit = _Fit(Q, basis - constant @ (means @ basis), len(self.steps), self.sensors)
         if rank:
             self._drop(Q)
             self._require_rows(f"{rank} covariates explain any {rank} measurements")

@@ -42,15 +42,15 @@ class Chunk(NamedTuple):
         return torch.arange(self.where.start, self.where.stop, device=self.y.device)
 
     def take(self, index: Tensor) -> "Chunk":
-        """Some of the problems, as a batch of their own."""
+        """Some of the problems, with their places in the batch."""
         H = self.H if self.H.ndim == 2 else self.H[index]
         noise_var = None if self.noise_var is None else self.noise_var[index]
-        return Chunk(slice(None), self.y[index], H, noise_var)
+        return Chunk(self.places()[index], self.y[index], H, noise_var)
 
     def only(self, mask: Tensor) -> "Chunk | None":
-        """The problems where the mask holds, with their places in the batch, if there are any."""
+        """The problems where the mask holds, if there are any."""
         index = mask.nonzero()[:, 0]
-        return self.take(index)._replace(where=self.places()[index]) if len(index) else None
+        return self.take(index) if len(index) else None
 
     def promoted(self, precision: torch.dtype) -> "Chunk":
         y = self.y.to(torch.promote_types(self.y.dtype, precision))

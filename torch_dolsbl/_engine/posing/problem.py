@@ -7,23 +7,13 @@ import torch
 from torch import Tensor
 
 from ..._linalg.packed import PackedDictionary
-from ..._linalg.probes import signs
-from ..._linalg.tensors import matrix_energy, row_norm, scale_rows, thin_qr
+from ..._linalg.tensors import matrix_energy, row_norm, scale_rows, thin_qr, well_conditioned_qr
 from ..._posterior.bands import Bands
-from ..._posterior.constants import USUAL_NOISE
+from ..._posterior.constants import MANY_SENSORS, USUAL_NOISE
 from ..._posterior.dense import Dense
-from ..._posterior.first_noise import (
-    Gram,
-    first_noise,
-    first_noise_by_products,
-    gram_of,
-    white_share,
-)
+from ..._posterior.first_noise import Gram, first_noise, gram_of, white_share
 from ..._posterior.model import Model
-from ..._posterior.probed import Probed
-from ..._posterior.shared import Shared
-from ..._posterior.survey import MeasuredOperator, survey
-from ..._posterior.tall import Tall
+from ..._posterior.tall import Sensors, Tall
 from ..inputs.batch import Batch
 from ..records import taken
 from ..runtime import memo
@@ -50,6 +40,9 @@ class Needs(NamedTuple):
     """The least precision to compute in."""
     pools_its_prior: bool = False
     """The method can give idle rows one γ, and tell them apart by their prior means."""
+    starts_slowly: bool = False
+    """The method bears a λ that starts too high, as an operator's posterior would have it. And on a
+    Kronecker product it needs no more own variances than there are active rows."""
     table: bool = True
     """The method iterates often enough to repay a table of H's outer products."""
 
@@ -97,25 +90,26 @@ def _nonzero(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1.0)
 
 
-def _uses_table(H: Tensor, problems: int) -> bool:
+def _uses_table(H: Tensor, needs: Needs, problems: int) -> bool:
     """Whether ``problems`` problems that share H repay the table of its outer products."""
-    size = min(H.shape[-2:]) ** 2 * H.shape[-1] * H.real.element_size()
+    M, N = H.shape[-2:]
+    size = min(M, N) ** 2 * N * H.real.element_size()
     pays = torch.compiler.is_exporting() or problems >= _TABLE_PAYS_FROM  # for any size of batch
-    return H.ndim == 2 and size <= _TABLE_BYTES and pays
+    return H.ndim == 2 and size <= _TABLE_BYTES and (M <= N or needs.white_noise) and pays
 
 
-def prepare(batch: Batch, chunk: Chunk, needs: Needs, runs: int) -> Prepared | MeasuredOperator:
+def prepare(batch: Batch, chunk: Chunk, needs: Needs, runs: int) -> Prepared:
     """All that depends on a chunk's H alone, where each problem is run ``runs`` times."""
-    if batch.operator is not None:
-        return survey(batch.operator, batch.y)
     problems = batch.size * batch.bands * runs if needs.table else 1
-    if not (batch.validate and batch.shares_H):  # comparing H reads its values
-        return prepare_matrix(chunk.H, needs, problems)
-    kind = needs, _uses_table(chunk.H, problems)
-    return memo.recall(kind, [chunk.H], lambda: prepare_matrix(chunk.H, needs, problems))
+    return memo.recall(
+        (needs, _uses_table(chunk.H, needs, problems)),
+        [chunk.H],
+        lambda: prepare_matrix(chunk.H, needs, problems, may_read=batch.may_read),
+        compares=batch.validate and batch.shares_H,
+    )
 
 
-def prepare_matrix(H: Tensor, needs: Needs, problems: int) -> Prepared:
+def prepare_matrix(H: Tensor, needs: Needs, problems: int, *, may_read: bool = False) -> Prepared:
     Hh = H.mH.resolve_conj().contiguous()
     scale = row_norm(Hh)
     typical = _nonzero(scale.mean(-1, keepdim=True))
@@ -124,11 +118,12 @@ def prepare_matrix(H: Tensor, needs: Needs, problems: int) -> Prepared:
     else:
         scale = typical.expand_as(scale) if needs.scaling == "matrix" else torch.ones_like(scale)
     Hh = Rh = scale_rows(Hh, 1 / scale)
-    basis, table = None, _uses_table(H, problems)
-    if H.shape[-2] > H.shape[-1]:
-        basis, R = thin_qr(Hh.mH, with_q=True)
-        Rh, table = R.mH.resolve_conj().contiguous(), table and needs.white_noise
-    dictionary = PackedDictionary.of(Rh, table=table)
+    (M, N), basis = H.shape[-2:], None
+    if M > N:
+        quick = well_conditioned_qr(Hh.mH) if may_read and M >= MANY_SENSORS else None
+        basis, R = quick or thin_qr(Hh.mH, with_q=True)
+        Rh = R.mH.resolve_conj().contiguous()
+    dictionary = PackedDictionary.of(Rh, table=_uses_table(H, needs, problems))
     wanted = needs.first_noise or needs.distinct_rows
     return Prepared(Hh, scale, dictionary, basis, gram_of(dictionary) if wanted else None)
 
@@ -149,12 +144,8 @@ def scaled(chunk: Chunk, scaling: Scaling) -> tuple[Tensor, Tensor, Tensor | Non
     return scale_rows(Yh, 1 / divisor), y_scale, lam
 
 
-def pose(
-    chunk: Chunk, H: Prepared | MeasuredOperator, needs: Needs, options: Any, *, may_read: bool
-) -> Problem:
+def pose(chunk: Chunk, H: Prepared, needs: Needs, options: Any, *, may_read: bool) -> Problem:
     """Scale a chunk's measurements, and give them the exact posterior that suits H."""
-    if isinstance(H, MeasuredOperator):
-        return _pose_operator(chunk, H, needs, options)
     Yh, y_scale, lam = scaled(chunk, needs.scaling)
     L, M = Yh.shape[-2:]
     dense = Dense(Yh, H.H, L)
@@ -167,25 +158,12 @@ def pose(
         if needs.first_noise and H.gram is not None:
             spare, usual = (dense.spare_rows, dense.spare_energy), white_share(Yh)
             lam = first_noise(H.gram, dense.Yh, spare, usual, may_read=may_read)
-    model = dense if needs.white_noise or H.basis is None else Tall(Yh, H.Hh, L)
+    model: Model = dense
+    if H.basis is not None and not needs.white_noise:
+        many = may_read and M >= MANY_SENSORS
+        model = Tall(Yh, H.Hh, L, Sensors.of(H.basis, H.H.Hh) if many else None)
     known = chunk.noise_var is not None
     return Problem(model, lam, known, y_scale, y_scale / H.scale, options, chunk.bands)
-
-
-def _pose_operator(chunk: Chunk, H: MeasuredOperator, needs: Needs, options: Any) -> Problem:
-    """``pose`` for an operator."""
-    measured = chunk if H.rows is None else chunk._replace(y=chunk.y[:, H.rows])
-    Yh, y_scale, lam = scaled(measured, needs.scaling)
-    kind = Shared if H.orthogonal and needs.pools_its_prior else Probed
-    if lam is None:
-        lam, (M, N) = white_share(Yh), H.shape
-        if not H.orthogonal and M <= N:
-            Yt, probe = Yh[0].conj_physical(), signs(1, M, Yh, seed=6)
-            lam = first_noise_by_products(
-                lambda a: H.forward(H.adjoint(a)) * (M / N), Yt, probe, lam
-            )
-    model = kind(Yh, H, Yh.shape[-2])
-    return Problem(model, lam, chunk.noise_var is not None, y_scale, y_scale / H.scale, options)
 
 
 def joined(each: Problem) -> Problem:

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg.tensors import as_real, row_energy, row_norm
+from ..._linalg.tensors import as_real, over_blocks, row_energy, row_norm
 from ..._posterior.first_noise import singular
-from ..._posterior.survey import MeasuredOperator
 from ..inputs.batch import Batch
 from .chunks import Chunk
 from .problem import Needs, Prepared
@@ -67,7 +66,7 @@ def _first_copies(y: Tensor, H: Tensor) -> Tensor:
     def key(a: Tensor) -> Tensor:
         a = as_real(a)
         weight = torch.arange(1, a.shape[-1] + 1, device=a.device, dtype=a.dtype).sqrt().sin()
-        return (a * weight).sum(-1).expand(y.shape[:-1])
+        return over_blocks(lambda rows: (rows * weight).sum(-1), -2, a).expand(y.shape[:-1])
 
     of_y, of_H, full = key(y), key(H), H.expand(len(y), -1, -1)
     order = of_y.argsort(stable=True)
@@ -140,11 +139,9 @@ def _within_range(chunk: Chunk, sensors: int) -> Iterator[Chunk]:
         yield part
 
 
-def distinct(
-    chunk: Chunk, H: Prepared | MeasuredOperator, batch: Batch, needs: Needs
-) -> list[Chunk]:
+def distinct(chunk: Chunk, H: Prepared, batch: Batch, needs: Needs) -> list[Chunk]:
     """The chunk's problems without such rows, grouped by the number of rows that are left."""
-    if not (batch.validate and needs.distinct_rows and isinstance(H, Prepared) and H.gram):
+    if not (batch.validate and needs.distinct_rows and H.gram):
         return [chunk]
     if H.gram.weak.any() and singular(H.gram).any():
         sensors = chunk.y.shape[1]

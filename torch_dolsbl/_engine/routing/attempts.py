@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._posterior.matrix_free import MatrixFree
+from ..._posterior.probed import Probed
+from ..._posterior.shared import Shared
+from ..._posterior.survey import survey
 from .. import records
 from ..inputs.batch import Batch
-from ..posing import chunks, pooled, rows
+from ..posing import chunks, operators, pooled, rows
 from ..posing.chunks import Chunk, Gathered
 from ..posing.problem import pose, prepare
 from ..runtime import progress
-from .plan import Plan
+from .plan import Leg, Plan
 from .route import Attempt
 
 
@@ -30,18 +34,23 @@ class Tried(NamedTuple):
     reason: str = ""
     """Why it leaves them."""
     reduced: Sequence[Chunk] = ()
+    legs: Sequence[Leg] = ()
+    """What else it has run on some problems."""
 
 
 def _pooled(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) -> Tried:
-    """Run all problems on the pooled posterior, and leave those whose answers have a fault."""
+    """Run on the pooled posterior, and leave the problems whose answers have a fault."""
     sizes, kernel = attempt.sizes, attempt.kernel
     assert sizes is not None
-    H, clean = None, True
+    H, clean = None, left is None
 
-    def work(span: slice) -> tuple[slice, Any, dict[str, Tensor]] | None:
+    def work(span: slice) -> list[tuple[Chunk, Any, dict[str, Tensor]]] | None:
         nonlocal H, clean
         with plan.grad_mode(batch), progress.of(span, batch.size):
-            chunk, options = chunks.cut(batch, span), records.taken(plan.options, span)
+            cut = chunks.cut(batch, span)
+            if (chunk := cut if left is None else cut.only(left[span])) is None:
+                return []
+            options = records.taken(plan.options, chunk.where)
             H = pooled.prepare(batch, chunk, sizes) if H is None or not batch.shares_H else H
             if H is None:
                 return None
@@ -49,26 +58,26 @@ def _pooled(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) -> 
                 each = pooled.pose(chunk, H, plan.needs, options)
                 outcome, fine = plan.finish(chunk, each, None), False
             else:
-                outcome, fine = kernel.solve_pooled(chunk, H.H, H.room, options)
-            clean, own = clean and fine, plan.pooling_faults(batch, outcome, H.room)
-            return span, outcome, own | pooled.faults(outcome, H, sizes)
+                outcome, fine = kernel.solve_pooled(chunk, H, options)
+            clean, own = clean and fine, plan.pooling_faults(batch, chunk, outcome, H.room)
+            return [(chunk, outcome, own | pooled.faults(outcome, H, sizes))]
 
     gathered, reasons = Gathered(batch), {}
-    left = torch.ones(batch.size, dtype=torch.bool, device=batch.y.device)
+    rest = batch.y.new_ones(batch.size, dtype=torch.bool) if left is None else left.clone()
     numbers = 0 if kernel else pooled.footprint(sizes) + plan.footprint
     for found in chunks.in_spans(batch, numbers, work, pooled=True):
         if found is None:
             reasons["H does not suit pooling"] = True
             break
-        span, outcome, faults = found
-        gathered.put(span, outcome)
-        left[span] = functools.reduce(torch.logical_or, faults.values())
-        if left[span].any():
-            reasons |= {reason: True for reason, mask in faults.items() if mask.any()}
+        for chunk, outcome, faults in found:
+            gathered.put(chunk.where, outcome)
+            rest[chunk.where] = functools.reduce(torch.logical_or, faults.values())
+            if rest[chunk.where].any():
+                reasons |= {reason: True for reason, mask in faults.items() if mask.any()}
     if gathered.flat is None:
         return Tried(reason=", or ".join(reasons))
     return Tried(
-        gathered.record(), "pooled", clean, left if reasons else None, ", or ".join(reasons)
+        gathered.record(), "pooled", clean, rest if reasons else None, ", or ".join(reasons)
     )
 
 
@@ -95,7 +104,7 @@ def _in_chunks(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) 
             for chunk in rows.distinct(rest, H, batch, needs):
                 own = H if chunk.H is rest.H else prepare(batch, chunk, needs, runs)
                 options = records.taken(plan.options, chunk.where)
-                each = pose(chunk, own, needs, options, may_read=batch.validate)
+                each = pose(chunk, own, needs, options, may_read=batch.may_read)
                 found.append((chunk, each.model.name, plan.finish(chunk, each, attempt.kernel)))
         return found
 
@@ -109,9 +118,41 @@ def _in_chunks(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) 
     return Tried(gathered.record(), posterior, reduced=reduced)
 
 
+def _by_products(batch: Batch, plan: Plan, attempt: Attempt, left: Tensor | None) -> Tried:
+    """Solve with an operator, in the cheapest way that could serve and then in dearer ones."""
+    assert batch.operator is not None
+    with plan.grad_mode(batch):
+        H = survey(batch.operator, batch.y)
+    first = Shared if H.like_random_rows and plan.needs.pools_its_prior else Probed
+    legs = []
+
+    def work(span: slice) -> tuple[slice, Any] | None:
+        if left is not None and not left[span].any():
+            return None
+        with plan.grad_mode(batch), progress.of(span, batch.size):
+            chunk = chunks.cut(batch, span).promoted(plan.precision)
+            options = records.taken(plan.options, span)
+            each = operators.pose(chunk, H, first, plan.needs, options)
+            outcome = plan.finish(chunk, each, None)
+            if first is Shared and operators.needs_probes(each, outcome):
+                legs.append(Leg("run again with probes (the rows do not share a variance)", 1))
+                each = operators.with_probes(each)
+                outcome = plan.finish(chunk, each, None)
+        assert isinstance(each.model, MatrixFree)
+        if not each.model.ledger.alike:
+            legs.append(Leg("with more probes (active columns are alike)", 1))
+        return span, outcome
+
+    gathered = Gathered(batch)
+    for found in filter(None, chunks.in_spans(batch, 0, work)):
+        gathered.put(*found)
+    return Tried(gathered.record(), first.name, legs=legs)
+
+
 WAYS: dict[str, Callable[[Batch, Plan, Attempt, Tensor | None], Tried]] = {
     "pooled": _pooled,
     "direct": _direct,
     "in chunks": _in_chunks,
+    "by products": _by_products,
 }
 """Each takes the mask of the problems that are still to solve, or None for all."""

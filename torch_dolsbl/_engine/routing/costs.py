@@ -17,6 +17,12 @@ class Sizes(NamedTuple):
     snapshots: int
     formed: bool
     """Whether the exact posterior is the dense one, and not that for operators."""
+    most: int = c.MOST_OWN
+    """A bound on K for a Kronecker product."""
+
+    @classmethod
+    def of_matrix(cls, M: int, N: int, snapshots: int) -> "Sizes":
+        return cls((1, 1), (M, N), snapshots, True)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,7 +50,7 @@ class Sizes(NamedTuple):
 
     def usual(self) -> int:
         """The K to reckon with before any is known."""
-        return min(int(c.USUAL_OWN * min(self.shape)), c.MOST_OWN)
+        return min(int(c.USUAL_OWN * min(self.shape)), self.most)
 
     def pays(self, problems: float) -> bool:
         """Whether so many problems that share H are solved sooner, and as well, by pooling."""
@@ -56,7 +62,7 @@ class Sizes(NamedTuple):
 
     def room(self, *, separable: bool) -> int:
         """The K from which the exact posterior is the cheaper."""
-        most = self.shape[1] if self.A == (1, 1) else min(self.shape[1], c.MOST_OWN)
+        most = self.shape[1] if self.A == (1, 1) else min(self.shape[1], self.most)
         cost = bisect.bisect(
             range(1, most), self.exact(), key=lambda K: self.pooled(K, separable=separable)
         )

@@ -10,12 +10,13 @@ from torch import Tensor, nn
 from ..._native import abi, call, library
 from ..._native.call import Program
 from ..._posterior.dense import Dense
-from ..._posterior.spectral import Factor, Spectral
+from ..._posterior.spectral import Factor
 from ..._posterior.tall import Tall
 from ..inputs.batch import Batch
 from ..loop import Termination
 from ..outcome import Estimate, Outcome
 from ..posing.chunks import Chunk
+from ..posing.pooled import Pooling
 from ..posing.problem import Needs, Problem
 from ..report import warn
 from ..result import Result
@@ -78,14 +79,19 @@ class Kernel(NamedTuple):
             return None
         return found if self.trials else _outcome(found), not flags & abi.NOTEWORTHY
 
-    def solve_pooled(
-        self, chunk: Chunk, H: Spectral, room: int, options: Any
-    ) -> tuple[Outcome, bool]:
+    def solve_pooled(self, chunk: Chunk, pooling: Pooling, options: Any) -> tuple[Outcome, bool]:
         """``solve`` for problems that share H, on the pooled posterior."""
+        H, room, T = pooling
         factors = (_given(a, uneven=H.uneven) for a in (H.A, H.B))
-        arrays = [a.contiguous() for a in (H.values.expand(H.shape[0]), H.scale, H.seen, H.peaks)]
-        pointers = (a.data_ptr() for a in arrays)
-        given = abi.GivenSpectral(*factors, *pointers, float(H.A.sums * H.B.sums), room)
+        peaks = H.peaks if T is None else H.peaks[T.kept]
+        arrays = [a.contiguous() for a in (H.values.expand(H.shape[0]), H.scale, H.seen, peaks)]
+        pointers, selection = [a.data_ptr() for a in arrays], abi.GivenSelection()
+        if T is not None:
+            arrays += (index := T.kept.contiguous(), planes := T.planes())
+            selection = abi.GivenSelection(
+                index.data_ptr(), planes.data_ptr(), len(T.W), planes.shape[-1]
+            )
+        given = abi.GivenSpectral(*factors, selection, *pointers, float(H.A.sums * H.B.sums), room)
         noise_var = None if chunk.noise_var is None else chunk.noise_var[:, 0]
         problems = call.Problems(
             chunk.y, chunk.H, chunk.y.shape[:1], noise_var, options, spectral=(given, H, arrays)

@@ -32,13 +32,15 @@ class Plan(NamedTuple):
     """The method as the kernel knows it, if it does."""
     finish: Callable[[Chunk, Problem, Kernel | None], Any]
     """Runs posed problems to their ``Outcome``, in the kernel if it is given one."""
-    pooling_faults: Callable[[Batch, Outcome, int], dict[str, Tensor]]
+    pooling_faults: Callable[[Batch, Chunk, Outcome, int], dict[str, Tensor]]
     """The method's own reasons to reject a pooled answer, each with a mask of the problems."""
     footprint: int
     """Roughly how many numbers a problem needs while it runs, beyond those of its posterior."""
     trials: int = 0
     """If not 0, each problem runs so many times, with options along a second axis. Each run then
     gives a score, and no ``Outcome``."""
+    pools: bool | None = None
+    """Whether pooling pays, if that is not to be judged from the sizes."""
 
     @property
     def precision(self) -> torch.dtype:
@@ -76,6 +78,8 @@ class Solved(NamedTuple):
     legs: Sequence[Leg] = ()
     reduced: Sequence[Chunk] = ()
     """The problems that were solved with fewer rows than they have, as they were solved."""
+    pooled: Tensor | bool = False
+    """Which problems of the flattened batch have the pooled posterior's answer."""
 
 
 def describe(legs: Iterable[Leg], problems: int) -> str:

@@ -3,6 +3,7 @@
 import math
 from typing import Literal, NamedTuple
 
+from ..._posterior.constants import FEW_OWN
 from .. import records
 from ..inputs.batch import Batch
 from ..posing import pooled
@@ -17,8 +18,8 @@ from .plan import Plan
 class Attempt(NamedTuple):
     """One way to solve, which may leave some or all of the problems to the next."""
 
-    way: Literal["pooled", "direct", "in chunks"]
-    """The last two use the exact posterior. "direct" leaves even the scaling to the kernel."""
+    way: Literal["pooled", "direct", "in chunks", "by products"]
+    """The middle two use the exact posterior. "direct" leaves even the scaling to the kernel."""
     why: str
     """Why this posterior. It is empty if the attempt before gives the reason."""
     kernel: Kernel | None
@@ -42,20 +43,27 @@ def decide(batch: Batch, plan: Plan) -> list[Attempt]:
             return None, found
         return Kernel(found, plan.program, plan.needs, plan.trials), ""
 
-    route, (M, N), sizes = [], batch.H.shape[-2:], _sizes_to_pool(batch)
+    route, (M, N), sizes = [], batch.H.shape[-2:], _sizes_to_pool(batch, plan)
     if isinstance(sizes, Sizes):
         why = "H is large" if sizes.formed else "H is a Kronecker product"
         route.append(Attempt("pooled", why, *place(sizes), sizes))
+        if not sizes.formed and plan.needs.starts_slowly and route[0].kernel is None:
+            few = sizes._replace(most=FEW_OWN)
+            if (kernel := place(few)[0]) is not None:
+                route = [Attempt("pooled", why, kernel, "", few), route[0]._replace(why="")]
     why, (kernel, why_torch) = sizes if isinstance(sizes, str) else "", place(None)
+    if batch.operator is not None:
+        return [*route, Attempt("by products", why, None, why_torch)]
     if kernel is not None and M <= N:
         route.append(Attempt("direct", why, kernel, ""))
     return [*route, Attempt("in chunks", why, kernel, why_torch)]
 
 
-def _sizes_to_pool(batch: Batch) -> Sizes | str:
+def _sizes_to_pool(batch: Batch, plan: Plan) -> Sizes | str:
     """The batch's sizes if the pooled posterior can serve it and pays, or else the reason."""
     factors, formed, (M, N) = pooled.factors(batch), batch.operator is None, batch.H.shape[-2:]
-    if factors is None:
+    selected = batch.operator is not None and batch.operator.selection is not None
+    if factors is None or (selected and not (plan.needs.starts_slowly and batch.y.shape[-1] <= M)):
         return "H is an operator"
     if batch.matrix_for:
         return f"{batch.matrix_for} needs it"
@@ -67,7 +75,8 @@ def _sizes_to_pool(batch: Batch) -> Sizes | str:
         return "pooling reads values"
     A, B = ((1, 1), (M, N)) if formed else ((len(a), a.shape[1]) for a in factors)
     sizes = Sizes(A, B, batch.y.shape[-1], formed)
-    if not sizes.pays(1 if not batch.shares_H else math.inf if memo.in_use() else batch.size):
+    problems = 1 if not batch.shares_H else math.inf if memo.in_use() else batch.size
+    if not (sizes.pays(problems) if plan.pools is None else plan.pools):
         return "pooling does not pay at these sizes"
     # The gradient of the eigenvectors needs double precision, and has no forward mode.
     if differentiated(factors) and (formed or not pooled.learns(factors)):

@@ -19,6 +19,11 @@ def transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def vmapped() -> bool:
+    stack = torch._C._functorch.get_interpreter_stack() or ()
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
+
+
 def without_graph() -> AbstractContextManager[Any]:
     """Inference mode, which makes small operations cheaper, wherever it is safe."""
     return torch.no_grad() if captured() or transformed() else torch.inference_mode()

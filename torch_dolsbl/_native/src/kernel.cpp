@@ -1,42 +1,21 @@
 // The kernel's C interface, which `call.py` uses.
 
-#include "bayes/gibbs/sampler.h"
-#include "bayes/solver.h"
-#include "dolsbl/solver.h"
-#include "engine/dense_runs.h"
 #include "engine/loop.h"
-#include "engine/pooled_runs.h"
-
-#define EXPORT extern "C" __attribute__((visibility("default")))
+#include "export.h"
 
 using namespace dolsbl;
 
-template <class Method>
-static Job* open_for_posterior(const Call& call, double& bytes) {
-    return call.spectral ? open<JobOf<PooledRuns<Method>>>(call, bytes)
-                         : open<JobOf<DenseRuns<Method>>>(call, bytes);
-}
-
-template <template <class, bool> class Method>
-static Job* open_for_dtype(const Call& call, double& bytes) {
-    if (call.is_double) {
-        return call.is_complex ? open_for_posterior<Method<double, true>>(call, bytes)
-                               : open_for_posterior<Method<double, false>>(call, bytes);
-    }
-    return call.is_complex ? open_for_posterior<Method<float, true>>(call, bytes)
-                           : open_for_posterior<Method<float, false>>(call, bytes);
-}
+// All that the kernel would need of the C++ library, beyond its headers.
+extern "C" void __cxa_pure_virtual() { __builtin_trap(); }
 
 EXPORT Index dolsbl_call_size() { return sizeof(Call); }
 
 // Takes all the memory that the call needs, and prepares a shared H. Null if there is too little.
 EXPORT Job* dolsbl_open(const char* method, const Call* call, double* bytes) {
-    if (std::strcmp(method, "gibbs") == 0) {  // always in double precision
-        return call->is_complex ? open<Sampling<true>>(*call, *bytes)
-                                : open<Sampling<false>>(*call, *bytes);
-    }
-    return std::strcmp(method, "bayes") == 0 ? open_for_dtype<Bayes>(*call, *bytes)
-                                             : open_for_dtype<DoLSBL>(*call, *bytes);
+    const auto of_doubles =
+        call->is_complex ? open_method<double, true> : open_method<double, false>;
+    const auto of_floats = call->is_complex ? open_method<float, true> : open_method<float, false>;
+    return (call->is_double ? of_doubles : of_floats)(method, *call, *bytes);
 }
 
 // Works for about that long. Each worker may be run by one thread at a time.

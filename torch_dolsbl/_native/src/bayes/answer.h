@@ -84,7 +84,7 @@ struct Answer {
     T change(Index k, const Movement<T>& moved, T new_error, T step, T rise) {
         T own = at_least(std::sqrt(moved.size / new_error),
                          T(ERROR_WEIGHT) * std::abs(std::log(new_error / error)));
-        own = at_least(own * (T(FIRST_STEP) / step), rise);
+        own = at_least(own * (T(USUAL_STEP) / step), rise);
         // An iterate with huge error bars has not arrived just because it stays within them.
         const T bar = at_most(new_error, T(LARGEST_ERROR) * moved.whole + T(1e-30));
         const T drift = at_least(std::sqrt(moved.apart / bar) / averaged(k), rise);

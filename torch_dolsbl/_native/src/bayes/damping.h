@@ -16,7 +16,7 @@ T adapt(Index k, T step, const Movement<T>& moved, T error) {
 
 template <class T>
 T learning_rate(T step) {
-    return at_most(step / T(FIRST_STEP), T(1));
+    return at_most(step / T(USUAL_STEP), T(1));
 }
 
 }  // namespace dolsbl

@@ -8,9 +8,10 @@ namespace dolsbl {
 struct BayesSettings {
     Index grid_rows;       // 1 for a chain
     Index room_for_draws;  // numbers, for each problem that is sampled
-    Index most_active;     // rows, beyond which the sampler gives a problem up
     // `Options` of `_bayes/ep/options.py`, for EP. The sampler has each task's in `Call::options`.
-    Index nonnegative, bad_sensors;
+    Index nonnegative, bad_sensors, bold;
+    // Whether a task's options hold λ and γ of an earlier run, and then each row's prior log odds.
+    Index resumes, has_odds;
     double first_noise;
 };
 

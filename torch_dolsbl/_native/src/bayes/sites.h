@@ -87,7 +87,8 @@ NOINLINE T update(Sites<T, C>& sites, const Cavity<T, C>& cavity, const Tilted& 
             lerp(old / (old + own), at_most(load(tilted.variance + n) / own, most), step);
         store(gamma + n, H.pooled ? share : own * share / (1 - share));
     }
-    if (H.pooled) pool(gamma, [&](Index n) { return load(cavity.v + n); }, H, N);
+    const Index room = H.product ? N - 1 : H.most_own;
+    if (H.pooled) pool(gamma, [&](Index n) { return load(cavity.v + n); }, H, N, room);
 
     Vec<T> unresolved = {};
     for (Index n = 0; n < N; n += lanes<T>) {

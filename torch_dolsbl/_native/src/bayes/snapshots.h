@@ -56,7 +56,8 @@ public:
             // Repeated snapshots leave directions that are empty but for rounding.
             filled_[l] = power(l) >= 10 * eps * strongest_ ? power(l) : strongest_;
         }
-        std::sort(filled_, filled_ + directions);
+        // With its default order, LLVM's sort would need the C++ library.
+        std::sort(filled_, filled_ + directions, [](T a, T b) { return a < b; });
         find_floor();
     }
 
@@ -100,7 +101,10 @@ public:
         const T held = T(directions), fill = std::min(T(1), M / T(call_.N));
         const T weak =
             filled_[directions > 4 ? directions / 4 : 0] * (std::min(T(1), held / BULK) * held / L);
-        const T low = usual * at_least(usual, std::max(T(USUAL_NOISE), std::pow(fill, T(4))));
+        const T beyond = std::max(T(0), T(call_.N) / M - T(WIDE));
+        const T wide = std::min(1 + T(PER_WIDTH) * beyond, T(WIDEST_START));
+        const T factor = std::max(T(USUAL_NOISE) * wide, std::pow(fill, T(4)));
+        const T low = at_most(usual * at_least(usual, factor), T(1));
         return std::exp(lerp(std::log(low), std::log(at_most(usual, weak)), alike(M)));
     }
 

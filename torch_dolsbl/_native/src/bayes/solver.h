@@ -28,6 +28,8 @@ public:
         std::fill_n(ones_, N, T(1));
     }
 
+    bool resumes() const { return ep_.resumes(); }
+
     template <class Dictionary>
     void start(Slot& s, const Dictionary& H) const {
         s.snapshots.find(s.problem.Y);

@@ -2,6 +2,7 @@
 // It follows `_bayes/ep/step.py`.
 #pragma once
 
+#include "bayes/caution.h"
 #include "bayes/damping.h"
 #include "bayes/diagnostics.h"
 #include "bayes/noise.h"
@@ -21,6 +22,7 @@ struct State {
     Amplitudes<T, C>* amplitudes;
     Gaussians<T, C> messages;  // to θ
     Answer<T, C> answer;
+    T* log_odds;  // of each row, if the caller has given any
     T step = 0;
     Diagnostics<T> diagnostics = {};
 
@@ -33,7 +35,8 @@ struct State {
           amplitudes(arena.objects<Amplitudes<T, C>>(Lines<T>::directions(call), problem.cols,
                                                      Lines<T>::room(call))),
           messages(arena, problem.cols, row_room<T>(call.N)),
-          answer(arena, call.N, problem.cols) {}
+          answer(arena, call.N, problem.cols),
+          log_odds(bayes_settings(call).has_odds ? arena.array<T>(row_room<T>(call.N)) : nullptr) {}
 };
 
 // With a thread's scratch.
@@ -58,13 +61,17 @@ public:
         first_.set_first(density_, T(nonnegative_ ? POSITIVE_BLOCK_ENDS : BLOCK_ENDS));
     }
 
-    // Equal variances, and no correlation.
+    bool resumes() const { return bayes_settings(call_).resumes; }
+
+    // Equal variances unless it resumes, and no correlation.
     template <class Dictionary>
     NOINLINE void start(State<T, C>& s, const Dictionary& H) const {
         constexpr T eps = Limits<T>::epsilon();
         const bool may_fail = bayes_settings(call_).bad_sensors;
         const T asked = T(bayes_settings(call_).first_noise), lam = s.problem.lam;
-        const T first = asked > 0 ? asked : s.snapshots.first_level(lam);
+        const T first = resumes()   ? call_.option<T>(s.task, 0)
+                        : asked > 0 ? asked
+                                    : s.snapshots.first_level(lam);
         s.noise.start(at_least(call_.noise_var.given() ? lam : first, eps * eps), H.pooled);
         s.snapshots.weigh(s.noise.level, 1, T(M));
         for (Index m = 0; m < M; ++m) {
@@ -73,6 +80,10 @@ public:
             s.noise.stake[m] = H.pooled ? std::max(2 * peak, 1 / (T(FEW_BAD) * T(M))) : 1;
         }
         s.sites.start(M, N, held_);
+        for (Index n = 0; n < N && resumes(); ++n)
+            s.posterior.gamma[n] = call_.option<T>(s.task, 1 + n);
+        for (Index n = 0; n < N && s.log_odds; ++n)
+            s.log_odds[n] = call_.option<T>(s.task, (resumes() ? 1 + N : 0) + n);
         for (Index d = 0; d < directions_; ++d) {
             s.chains[d].start(first_, density_);
             s.amplitudes[d].start(held_);
@@ -80,7 +91,7 @@ public:
         }
         s.messages.fill(held_, 0);
         s.answer.start();
-        s.step = T(FIRST_STEP);
+        s.step = T(bayes_settings(call_).bold && !H.product ? LONGEST_STEP : USUAL_STEP);
         ask(s, H);
     }
 
@@ -92,6 +103,9 @@ public:
         const T floor = noise_floor(s.posterior.gamma, N, M);
         // 1. The cavities.
         cavity_.find(s.sites, weight, std::max<Index>(M - N, 0));
+        const T least =
+            H.product ? cautious_noise(s.k, s.noise, cavity_.scale) / s.snapshots.noise : 0;
+        if (H.product) widen(s.k, s.sites, cavity_, numbers, H);
         // 2. Each amplitude, as the other rows predict it.
         predict(s, H);
         // 3. The tilted distributions.
@@ -106,6 +120,8 @@ public:
         learn_priors(s, rate);
         const T known = call_.noise_var.given() ? s.problem.lam : Limits<T>::quiet_NaN();
         s.noise.learn(s.snapshots, known, cavity_.scale, rate);
+        if (std::isnan(known)) s.noise.level = at_least(s.noise.level, least);
+        if (H.product && s.k < TRUSTED_SENSORS) std::fill_n(s.noise.wanted, M, T(1));
         const bool coherent =
             s.amplitudes[0].coherent() || s.amplitudes[directions_ - 1].coherent();
         s.snapshots.learn(s.noise.level, s.noise.kappa, s.posterior, unresolved, coherent);
@@ -151,7 +167,7 @@ private:
     // Gives the squared error that the variances predict.
     T tilt(State<T, C>& s, const DictionaryBase<T>& H) {
         const T numbers = s.snapshots.numbers;
-        tilted_.weigh(s.snapshots.weight, numbers);
+        tilted_.weigh(s.snapshots.weight, numbers, s.log_odds);
         const Planes<T>&weights = tilted_.weights, &seen = tilted_.seen;
         for (Index d = 0; d < directions_; ++d) {
             const Chain<T>& chain = s.chains[d];

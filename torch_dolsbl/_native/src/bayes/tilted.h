@@ -31,7 +31,8 @@ public:
           kept_(arena, kept_count, seen.stride) {}
 
     // Each level's likelihood, for rows that hold this many independent real `numbers`.
-    NOINLINE void weigh(const T* weight, T numbers) {
+    // Any `log_odds` go in as in `_bayes/ep/hints.py`.
+    NOINLINE void weigh(const T* weight, T numbers, const T* log_odds) {
         space_levels(g, cavity_.typical, cavity_.strongest);
         for (int k = 0; k < LEVELS; ++k) root_[k] = std::sqrt(g[k]);
         for (Index n = 0; n < N; n += lanes<T>) {
@@ -43,9 +44,12 @@ public:
             }
             store(kept_[inner_] + n, re), store(kept_[eta_energy] + n, ee);
             Vec<T> least = splat(Limits<T>::infinity());
+            const Vec<T> odds = log_odds ? load(log_odds + n) * (2 / numbers) : Vec<T>{};
+            const Vec<T> against = at_most(odds, Vec<T>{});
             for (int k = 0; k < LEVELS; ++k) {
                 const Vec<T> spread = g[k] * kappa + load(cavity_.v + n);
                 cost[k] = log(spread) + (rr - 2 * root_[k] * re + g[k] * ee) / spread;
+                cost[k] += k ? -against : odds - against;
                 least = at_most(least, cost[k]);
             }
             // Stopping at e⁻⁸⁰, far below what is added next, keeps denormal numbers out.

@@ -13,6 +13,12 @@ struct Setting {
 
     // Of iteration k, counted from 0.
     Setting(const Call& call, Index task, Index k) {
+        if (const double* learned = dol_settings(call).schedule) {
+            learned += 7 * k;
+            for (T* own : {&tau, &rho, &a, &b_factor, &step, &noise_step, &noise_a})
+                *own = T(*learned++);
+            return;
+        }
         const T elapsed = T(std::min(k + 1, SCHEDULE_LENGTH)) / RAMP;
         const T t = std::min(elapsed, T(1)), late = std::max(elapsed, T(1));
         const T early = 1 - t * t * t * t, full_tau = call.option<T>(task, 0);

@@ -1,4 +1,5 @@
-// What `_dolsbl/kernel.py` hands over. Each task's options are its tau and a0.
+// What `_dolsbl/kernel.py` hands over. Without a schedule, each task's options are its tau
+// and a0.
 #pragma once
 
 #include "engine/call.h"
@@ -10,6 +11,7 @@ struct DolSettings {
     Index edge_count;
     double axes, curvature;  // the curvature is NaN if it follows each row's degree
     double rho, b0;          // NaN for the default
+    const double* schedule;  // a network's seven scalars for each iteration, or null
 };
 
 inline const DolSettings& dol_settings(const Call& call) {

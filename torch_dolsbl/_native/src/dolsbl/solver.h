@@ -38,6 +38,8 @@ public:
           on_edges_(arena.array<T>(Differences<T>::room(call))),
           on_rows_(arena.array<T>(Differences<T>::room(call))) {}
 
+    static bool resumes() { return false; }
+
     void prepare() { D_.prepare(); }
 
     // Equal variances that explain the power of Y that λ leaves.

@@ -82,7 +82,7 @@ public:
             p.lam = gram.first_noise(work_, p.Y, p.cols, white_share(work_, p.Y, p.cols, call_.L));
         }
         method.start(s, prepared_->H);
-        infer_first(s);
+        !method.resumes() ? infer_first(s) : infer_alone(s);
         return true;
     }
 

@@ -39,9 +39,13 @@ protected:
 
 private:
     static double now() {
+#if defined(_WIN32)
+        return double(clock()) / CLOCKS_PER_SEC;  // there it is the time on the wall
+#else
         timespec t;
         clock_gettime(CLOCK_MONOTONIC, &t);
         return double(t.tv_sec) + 1e-9 * double(t.tv_nsec);
+#endif
     }
 };
 
@@ -148,5 +152,9 @@ Job* open(const Call& call, double& bytes) {
     job->prepare();
     return job;
 }
+
+// The same for a method by its name. It is in `methods.cpp`.
+template <class T, bool C>
+Job* open_method(const char* method, const Call& call, double& bytes);
 
 }  // namespace dolsbl

@@ -23,13 +23,15 @@ public:
     static constexpr Index capacity = 1;
 
     PooledRuns(Arena& arena, const Call& call, const Shared&)
-        : method(arena, call), call_(call), work_(arena, *call.spectral, call.L) {}
+        : method(arena, call), call_(call), work_(arena, *call.spectral, call.M, call.L) {}
 
     void prepare(bool) {
         work_.H.prepare();
         const T* values = static_cast<const T*>(call_.spectral->values);
-        const T mean = std::accumulate(values, values + call_.M, T(0)) / T(call_.M);
-        weak_ = *std::min_element(values, values + call_.M) < T(WEAK_DIRECTION) * mean;
+        const Index M = work_.H.M;
+        const T mean = std::accumulate(values, values + M, T(0)) / T(M);
+        weak_ = !call_.spectral->selection.index &&
+                *std::min_element(values, values + M) < T(WEAK_DIRECTION) * mean;
     }
 
     const DictionaryBase<T>& columns() const { return work_.H; }

@@ -49,12 +49,13 @@ struct CovarianceScratch {
 // What a method's steps read of H, on any posterior.
 template <class T>
 struct DictionaryBase {
-    T* scale;             // what each column was divided by
-    T* energy;            // of each column, after that
-    T mean_share = 0;     // the mean energy of the columns' sums
-    bool pooled = false;  // whether idle rows must share one γ
-    Index most_own = 0;   // if so, the most rows that keep their own
-    T* ranks = nullptr;   // and scratch for a number for each row
+    T* scale;              // what each column was divided by
+    T* energy;             // of each column, after that
+    T mean_share = 0;      // the mean energy of the columns' sums
+    bool pooled = false;   // whether idle rows must share one γ
+    bool product = false;  // whether H is a Kronecker product
+    Index most_own = 0;    // if so, the most rows that keep their own
+    T* ranks = nullptr;    // and scratch for a number for each row
 
     DictionaryBase(Arena& arena, Index room)
         : scale(arena.array<T>(room)), energy(arena.array<T>(room)) {}

@@ -19,6 +19,13 @@ struct View {
         return {re + offset, C ? im + offset : nullptr, row, col, sign};
     }
 
+    Number<T, C> at(Index i, Index j) const {
+        if constexpr (C)
+            return {re[i * row + j * col], sign * im[i * row + j * col]};
+        else
+            return {re[i * row + j * col], 0};
+    }
+
     View transposed() const { return {re, im, col, row, sign}; }
     View conjugated() const { return {re, im, row, col, -sign}; }
 };

@@ -5,6 +5,7 @@
 #include "posterior/chosen.h"
 #include "posterior/dense.h"
 #include "posterior/pooling.h"
+#include "posterior/selection.h"
 
 namespace dolsbl {
 
@@ -19,15 +20,18 @@ public:
     Matrix<T, C> Uh;  // room for Uᴴ
     Matrix<T, C> spare_row;
 
-    Pooled(Arena& arena, const GivenSpectral& given, Index snapshots)
+    Pooled(Arena& arena, const GivenSpectral& given, Index sensors, Index snapshots)
         : H(arena, given),
-          M(H.M),
+          M(sensors),
           N(H.N),
           L(snapshots),
           Vh(arena, L, padded<T>(M)),
           diagonal(arena.array<T>(padded<T>(M))),
           Uh(arena, L, round_up(N, 2 * lanes<T>)),
           spare_row(arena, 1, padded<T>(M)),
+          selection_(arena, H, given.selection, M, L),
+          measured_(arena, selection_.index ? L : 0, padded<T>(M)),
+          left_(arena, selection_.index ? L : 0, padded<T>(M)),
           room_(given.room + given.room / ROWS_TO_A_SENSOR),
           chosen_(arena, H, room_, L),
           among_(arena, H, H.uneven ? given.room : 0, 0),
@@ -48,13 +52,18 @@ public:
           among_index_(arena.array<Index>(room_)) {}
 
     // Takes Yᵀ for the posteriors that follow.
-    void observe(View<T, C> Yt) { H.forward(Part::sensors, Y_, Yt.conjugated(), L, Into::set); }
+    void observe(View<T, C> Yt) {
+        if (!selection_.index) return H.forward(Part::sensors, Y_, Yt.conjugated(), L, Into::set);
+        for (Index l = 0; l < L; ++l) {
+            for (Index m = 0; m < M; ++m) measured_.set(l, m, Yt.conjugated().at(l, m));
+        }
+    }
 
     // log|S| + M log tr(YᴴS⁻¹Y), where S is HHᴴ at a mean eigenvalue of one, plus `shift`.
     T cost(T shift) const {
         const T mean = std::accumulate(H.values, H.values + H.turned, T(0)) / T(M);
         Vec<T> log_det = {}, white = {};
-        each_vector([&](Index at, Index left) {
+        H.each_vector([&](Index at, Index left) {
             const Vec<T> value = load(H.values + at) / mean + shift;
             log_det += head(log(value), left);
             for (Index l = 0; l < L; ++l) white += abs2(Y_.get(l, at)) / value;
@@ -68,7 +77,12 @@ public:
         pool_sensors(lam_, lam, M);
         if (!(p.factored = invert(*std::min_element(lam_, lam_ + M), true))) return;
         share_out(Part::rows, p.q), share_out(Part::sensors, diagonal);
-        solve(mean), correlations(Part::rows, U), correlations(Part::sensors, Vh);
+        if (selection_.index) {
+            p.factored = fill(mean);
+        } else {
+            solve(mean);
+        }
+        correlations(Part::rows, U), correlations(Part::sensors, Vh);
         keep_cavities(diagonal, Vh, lam, lam_, M);
     }
 
@@ -78,7 +92,7 @@ public:
         for (Index n = 0; n < N; n += lanes<T>) {
             store(gamma_ + n, load(p.gamma + n) / (load(p.gamma + n) + v));
         }
-        pool(gamma_, [&](Index) { return v; }, H, N);
+        pool(gamma_, [&](Index) { return v; }, H, N, H.most_own);
         if (!(p.factored = invert(p.lam, false))) return;
         share_out(Part::rows, p.q);
         solve({}), correlations(Part::rows, Uh);
@@ -98,6 +112,8 @@ public:
     }
 
 private:
+    Selection<T, C> selection_;
+    Matrix<T, C> measured_, left_;  // with a selection: Y, and what Hμ leaves of it
     const Index room_;
     Chosen<T, C> chosen_, among_;  // F, and the idle rows that get their own q
     Matrix<T, C> Y_, R_, V_;       // turned: Y, what is left of it, and V
@@ -109,15 +125,7 @@ private:
     Index* index_;      // their places in their parts; the first `rows_` are rows
     Index* among_index_;
     Index rows_ = 0;
-    T gamma0_ = 0, lam0_ = 0, of_rows_ = 0, of_sensors_ = 0;
-
-    // Calls f(place, entries from there to the end of the run) along a turned row.
-    template <class F>
-    void each_vector(F f) const {
-        for (Index at = 0; at < H.turned; at += H.run) {
-            for (Index j = 0; j < H.run; j += lanes<T>) f(at + j, H.B.M - j);
-        }
-    }
+    T gamma0_ = 0, lam0_ = 0, noise_ = 0, of_rows_ = 0, of_sensors_ = 0;
 
     // False if there are more than there is room for.
     bool choose(Part part, const T* variances, Index count, T shared) {
@@ -126,14 +134,14 @@ private:
             const Index k = chosen_.count();
             if (k == room_) return false;
             index_[k] = n, root_[k] = std::sqrt(variances[n] - shared);
-            chosen_.add(part, n, root_[k]);
+            chosen_.add(part, part == Part::rows ? n : selection_.place(n), root_[k]);
         }
         return true;
     }
 
     void weigh_residual() {
         for (Index l = 0; l < L; ++l) {
-            each_vector(
+            H.each_vector(
                 [&](Index at, Index) { V_.put(l, at, R_.get(l, at) * load(weight_ + at)); });
         }
     }
@@ -144,9 +152,13 @@ private:
         if (!choose(Part::rows, gamma_, N, gamma0_)) return false;
         rows_ = chosen_.count();
         if (each_sensor && !choose(Part::sensors, lam_, M, lam0)) return false;
+        // From here on λ₀ is the λ̃ of a selection, and M counts all sensors.
+        if (selection_.index) lam0 = selection_.noise(lam0, gamma0_, root_, chosen_.count());
+        noise_ = lam0;
+        const T all = T(H.M);
 
         Vec<T> signal = {}, noise = {};
-        each_vector([&](Index at, Index left) {
+        H.each_vector([&](Index at, Index left) {
             const Vec<T> own = gamma0_ * load(H.values + at), w = head(1 / (lam0 + own), left);
             store(weight_ + at, w), signal += own * w, noise += lam0 * w;
         });
@@ -165,19 +177,19 @@ private:
         }
 
         // Only the smaller of the two traces is computed, which the other would lose to rounding.
-        const bool rows_less = sum(signal) < T(M) / 2;
+        const bool rows_less = sum(signal) < all / 2;
         const T taken = std::accumulate(taken_, taken_ + K, T(0));
         T less = sum(rows_less ? signal : noise);
         if (H.tight) {
-            less -= less / T(M) * taken;
+            less -= less / all * taken;
         } else {
-            each_vector([&](Index at, Index) {
+            H.each_vector([&](Index at, Index) {
                 const Vec<T> part = rows_less ? gamma0_ * load(H.values + at) : splat(lam0);
                 store(for_trace_ + at, part * load(weight_ + at) * load(weight_ + at));
             });
             less -= trace_with_inverse(a, K);
         }
-        const T more = T(M) - taken - less;
+        const T more = all - taken - less;
         of_rows_ = rows_less ? less : more, of_sensors_ = rows_less ? more : less;
         return true;
     }
@@ -203,9 +215,9 @@ private:
 
     // V and Z for Y − Hμ, where `mean` may be empty.
     NOINLINE void solve(Matrix<T, C> mean) {
-        const Index K = chosen_.count();
         copy_rows(R_, Y_, L, H.turned, T(1));
         if (mean.re) H.forward(Part::rows, R_, View<T, C>::of(mean), L, Into::subtract);
+        const Index K = chosen_.count();
         weigh_residual();
         if (!K) return;
         // Two triangular products keep the rounding error out of the signal's subspace.
@@ -215,6 +227,47 @@ private:
         multiply(Z_, View<T, C>::of(half_), W_, L, K, K);
         chosen_.subtract(R_, Z_, L);
         weigh_residual();
+    }
+
+    // The same with a selection, where `Y_` holds Ỹ − Hμ. False if that does not settle.
+    NOINLINE bool fill(Matrix<T, C> mean) {
+        const T total = T(H.M) * noise_ / of_sensors_, gain = total / (total - noise_ + lam0_);
+        const T goal = T(SOLVE_TOLERANCE * SOLVE_TOLERANCE) * T(H.M * L) * total;
+        clear(R_, L);
+        if (mean.re) H.forward(Part::rows, R_, View<T, C>::of(mean), L, Into::set);
+        take_from(measured_, left_, 1);
+        copy_rows(Vh, left_, L, M, gain), clear(Y_, L);
+        selection_.add_adjoint(Y_, Vh);
+        for (Index step = 0; step < FILLING_STEPS; ++step) {
+            solve({});
+            each_turned(
+                [&](Index l, Index at) { R_.put(l, at, Y_.get(l, at) - V_.get(l, at) * total); });
+            take_from(left_, Vh, gain);
+            selection_.add_adjoint(R_, Vh);
+            Vec<T> change = {};
+            each_turned([&](Index l, Index at) {
+                const auto move = R_.get(l, at) - Y_.get(l, at);
+                change += abs2(move);
+                Y_.put(l, at, Y_.get(l, at) + move * T(FILLING_DAMPING));
+            });
+            if (!(sum(change) > goal)) return sum(change) <= goal;
+        }
+        return false;
+    }
+
+    template <class F>
+    void each_turned(F f) const {
+        for (Index l = 0; l < L; ++l) H.each_vector([&](Index at, Index) { f(l, at); });
+    }
+
+    // (a − TR) times a factor.
+    void take_from(Matrix<T, C> a, Matrix<T, C> out, T factor) const {
+        selection_.forward(out, R_);
+        for (Index l = 0; l < L; ++l) {
+            for (Index m = 0; m < M; m += lanes<T>) {
+                out.put(l, m, (a.get(l, m) - out.get(l, m)) * factor);
+            }
+        }
     }
 
     // Which of the chosen columns are a part's.
@@ -257,8 +310,11 @@ private:
     void share_out(Part part, T* q) {
         const bool rows = part == Part::rows;
         const auto [first, end] = span(part);
-        const T total = rows ? of_rows_ / gamma0_ : of_sensors_ / lam0_;
-        const auto own = [&](Index k) { return taken_[k] / (root_[k] * root_[k]); };
+        const T total = rows ? of_rows_ / gamma0_ : of_sensors_ / noise_;
+        const auto own = [&](Index k) {
+            const T found = taken_[k] / (root_[k] * root_[k]);
+            return rows ? found : found / (1 - found * (noise_ - lam0_));
+        };
         T left = total, idle = rows ? T(H.seen) : T(M);
         for (Index k = first; k < end; ++k) left -= own(k), --idle;
         among_.reset();
@@ -272,7 +328,11 @@ private:
 
     // Of V with a part's columns.
     void correlations(Part part, Matrix<T, C> U) const {
-        H.adjoint(part, U, V_, L);
+        if (part == Part::rows) {
+            H.adjoint(part, U, V_, L);
+        } else {
+            selection_.forward(U, V_);
+        }
         for (auto [k, end] = span(part); k < end; ++k) {
             for (Index l = 0; l < L; ++l) U.set(l, index_[k], Z_.at(l, k) * (1 / root_[k]));
         }

@@ -19,7 +19,7 @@ T left_out(const T* values, const T* seen, Index N, Index count, T bound, T* scr
 
 // Turns the shares in `rows` into γ. `v(n)` gives a vector of cavity variances.
 template <class T, class Cavities>
-void pool(T* rows, Cavities v, const DictionaryBase<T>& H, Index N) {
+void pool(T* rows, Cavities v, const DictionaryBase<T>& H, Index N, Index room) {
     const T* seen = H.energy;
     Vec<T> shares = {}, count = {};
     for (Index n = 0; n < N; n += lanes<T>) {
@@ -29,7 +29,7 @@ void pool(T* rows, Cavities v, const DictionaryBase<T>& H, Index N) {
     count = Vec<T>{};
     for (Index n = 0; n < N; n += lanes<T>)
         count += load(rows + n) > bound ? load(seen + n) : Vec<T>{};
-    if (sum(count) > T(H.most_own)) bound = left_out(rows, seen, N, H.most_own, bound, H.ranks);
+    if (sum(count) > T(room)) bound = left_out(rows, seen, N, room, bound, H.ranks);
     Vec<T> above = {}, below = {};
     for (Index n = 0; n < N; n += lanes<T>) {
         const Vec<T> share = head(load(rows + n), N - n), left = head((1 - share) / v(n), N - n);

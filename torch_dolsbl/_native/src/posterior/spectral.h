@@ -7,15 +7,22 @@
 
 namespace dolsbl {
 
-// What Python hands over. `abi.py` mirrors these two.
+// What Python hands over. `abi.py` mirrors these three.
 struct GivenFactor {
     Index M, N, tight;
     const void *planes, *overlaps;  // the second is null unless H is uneven
     Index stride, overlaps_stride;
 };
 
+struct GivenSelection {
+    const Index* index;  // null if all sensors are measured
+    const void* planes;
+    Index covariates, stride;
+};
+
 struct GivenSpectral {
     GivenFactor A, B;
+    GivenSelection selection;
     const void *values, *scale, *seen, *peaks;
     double mean_share;
     Index room;
@@ -87,7 +94,15 @@ public:
             std::copy_n(array(given_.values) + i * B.M, B.M, values + i * run);
         }
         seen = N - std::count(this->energy, this->energy + N, T(0));
-        this->mean_share = T(given_.mean_share), this->pooled = true;
+        this->mean_share = T(given_.mean_share), this->pooled = true, this->product = !plain;
+    }
+
+    // Calls f(place, entries from there to the end of the run) along a turned row.
+    template <class F>
+    void each_vector(F f) const {
+        for (Index at = 0; at < turned; at += run) {
+            for (Index j = 0; j < run; j += lanes<T>) f(at + j, B.M - j);
+        }
     }
 
     T peak(Index m) const { return static_cast<const T*>(given_.peaks)[m]; }

@@ -14,10 +14,12 @@ public:
 
     bool* active;
     double* log_odds;  // of switching each idle row on; `taken` for the others and the padding
+    double* hints;     // the caller's log odds of each row, which come on top
 
     Pattern(Arena& arena, const Call& call)
         : active(arena.array<bool>(call.N)),
           log_odds(arena.array<double>(round_up(call.N, lanes<double>))),
+          hints(arena.array<double>(call.N)),
           N(call.N),
           width_(N / bayes_settings(call).grid_rows),
           starts_line_(arena.array<bool>(N + 1)) {}
@@ -36,6 +38,7 @@ public:
                              {BLOCK_STOPS, BLOCK_GOES_ON}};
         for (Index n = 0; n < N; ++n) seen[parents(n)][active[n]] += 1;
         double total = 0;
+        for (Index i = 0; i < count; ++i) total += hints[rows[i]];
         for (int k = 0; k < 3; ++k) {
             const double off = random.gamma(seen[k][0]), on = random.gamma(seen[k][1]);
             log_p_[k][0] = std::log(off / (off + on)), log_p_[k][1] = std::log(on / (off + on));
@@ -55,7 +58,7 @@ public:
             return log_p_[others + 1][active[m]] - log_p_[others][active[m]];
         };
         const double* own = log_p_[parents(n)];
-        return own[1] - own[0] + (starts_line_[n + 1] ? 0 : child(n + 1)) +
+        return hints[n] + own[1] - own[0] + (starts_line_[n + 1] ? 0 : child(n + 1)) +
                (n + width_ < N ? child(n + width_) : 0);
     }
 

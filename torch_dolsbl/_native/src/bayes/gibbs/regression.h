@@ -25,7 +25,7 @@ class Regression {
 
 public:
     const Index N, L, capacity;
-    Index K = 0;
+    Index K = 0, switches = 0;
     Index* rows;
     double *ridges, *q;
     Rows Uh, W, G, S, mean;  // G holds the active rows of HᴴH
@@ -82,13 +82,14 @@ public:
             S.set(k, K, w * -inverse), S.set(K, k, conj(w) * -inverse);
         }
         S.set(K, K, {inverse, 0});
-        rows[K] = n, ridges[K] = ridge, ++K;
+        rows[K] = n, ridges[K] = ridge, ++K, ++switches;
     }
 
     // The last row takes the place of the one that leaves.
     NOINLINE void remove(Index i) {
         const double inverse = 1 / S.at(i, i).re;
         const Index last = --K;
+        ++switches;
         rows[i] = rows[last], ridges[i] = ridges[last];
         copy_rows(G.from(i), G.from(last), 1, N, double(1));
         // A row that all but repeated others has left little of them but rounding.

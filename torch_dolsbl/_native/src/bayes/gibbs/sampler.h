@@ -11,8 +11,9 @@ namespace dolsbl {
 // A thread's worker. It takes one problem at a time.
 template <bool C>
 class Sampler {
-    // A task's options: these three, the variance of each row that starts active, and each κ.
-    enum { first_noise, spare_energy, spare_snapshots, first_variances };
+    // A task's options: these four, the variance of each row that starts active, each κ, and any
+    // prior log odds of the rows.
+    enum { first_noise, spare_energy, spare_snapshots, budget, first_variances };
 
 public:
     Sampler(Arena& arena, Job* job)
@@ -42,9 +43,8 @@ public:
         } else {
             MarkovChain<C>& chain = chains_[turn_ % CHAINS];
             sweep(chain);
-            if (chain.K > bayes_settings(call_).most_active) return conclude(Status::broken), true;
-            if (++turn_ % CHAINS == 0) job_.iterations.fetch_add(1, std::memory_order_relaxed);
-            if (turn_ == CHAINS * length_) end_epoch();
+            round_ += work(chain.K, std::exchange(moves_.fit.switches, 0));
+            if (++turn_ % CHAINS == 0) end_round();
         }
         return true;
     }
@@ -62,6 +62,7 @@ private:
     Index task_ = -1, length_ = 0, turn_ = 0,
           sweeps_ = 0;  // the epoch's length, and the sweeps before it
     Index stored_ = 0, thinning_ = 1;
+    double left_ = 0, round_ = 0;  // of the budget, and the work of this sweep of all chains
 
     double option(Index which) const { return call_.option<double>(task_, which); }
 
@@ -91,6 +92,8 @@ private:
             offsets.energy += offsets.kappa[l] * offsets.kappa[l];
         }
         moves_.fit.forget();
+        for (Index n = 0; n < N && bayes_settings(call_).has_odds; ++n)
+            moves_.pattern.hints[n] = option(first_variances + N + L + n);
         for (Index i = 0; i < CHAINS; ++i) {
             MarkovChain<C>& chain = chains_[i];
             chain.random = Random(std::uint64_t(i));
@@ -102,7 +105,7 @@ private:
             }
             chain.centre = total / double(chain.K + 1), chain.spread = 1;
         }
-        sweeps_ = 0;
+        sweeps_ = 0, left_ = option(budget), round_ = 0;
         begin_epoch(BURN_IN);
     }
 
@@ -196,8 +199,36 @@ private:
         return total / double(CHAINS * length_);
     }
 
+    // Of a sweep, in the units of `review/budget.py`: its switches, its odds at all places, its
+    // draw of X, and its windows. Without the whole of HᴴH, that is computed as it is needed.
+    double work(Index active, Index switches) const {
+        const double K = double(active), M = double(call_.M), n = double(N), l = double(L);
+        const double moves = double(switches) * ((2 * K + l) * n + 4 * K * (K + l));
+        const double odds = (K + BIRTHS_AND_DEATHS) * n * (2 * l + 20);
+        const double draw = l * K * (2 * M + 6 * K), windows = (K + n / 50) * (300 * l + 8000);
+        const double gram = N > WHOLE_GRAM ? M * (n * double(switches) + K * K) : 0;
+        const double fetched = call_.M * N > CACHED_ENTRIES ? gram : gram / 4;
+        return SWEEP_COST * (C ? 2 : 1) * (moves + odds + draw + windows + fetched);
+    }
+
+    // A problem is given up as soon as its budget would not last for half of the first epoch.
+    void end_round() {
+        job_.iterations.fetch_add(1, std::memory_order_relaxed);
+        const Index done = turn_ / CHAINS, wanted = FIRST_EPOCH / 2 + (sweeps_ ? 0 : BURN_IN);
+        const double round = std::exchange(round_, 0);
+        left_ -= round;
+        if (done < wanted && left_ < round * double(wanted - done)) return give_up();
+        if (done == length_) return end_epoch(round);
+        if (left_ < round) length_ = done, stop_short();
+    }
+
+    // EP's answer then stays.
+    void give_up() { conclude(Status::unsolved, false); }
+
+    void stop_short() { conclude(Status::unsolved, sweeps_ && disagreement() < UNMIXED); }
+
     // Each epoch is twice as long as the last, and only the last one counts.
-    NOINLINE void end_epoch() {
+    NOINLINE void end_epoch(double round) {
         const bool burnt_in = sweeps_ > 0;
         sweeps_ += length_;
         if (!burnt_in) return begin_epoch(FIRST_EPOCH);
@@ -205,11 +236,12 @@ private:
         const double apart = disagreement();
         if (last) return conclude(apart < UNMIXED ? Status::none : unmixed);
         if (!rescue() && apart < call_.tol) return conclude(Status::none);
+        if (left_ < round * double(length_)) return stop_short();
         begin_epoch(2 * length_);
     }
 
-    void conclude(Status status) {
-        Output<double, C> out(call_, problem_, columns_.H, status == Status::broken);
+    void conclude(Status status, bool answered = true) {
+        Output<double, C> out(call_, problem_, columns_.H, !answered);
         const Matrix<double, C> xh = moves_.fit.Uh;
         double lam = 0;
         for (Index i = 0; i < CHAINS; ++i) lam += chains_[i].noise / double(CHAINS * length_);
@@ -223,6 +255,7 @@ private:
             out.detail(0, N)[n] = p_active;
         }
         out.mean(xh, ones_, 0, L);
+        *out.detail(2, 1) = left_;
         out.close(lam, sweeps_, true, status);
         task_ = -1, ++job_.finished;
     }
