@@ -31,9 +31,9 @@ def _in_a_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def bumps(count=200, N=40, M=12):
+def bumps(count=200, N=40, M=12, spread=18):
     """H, smooth positive signals, and their measurements."""
-    x = torch.exp(-((torch.arange(N) - N * torch.rand(count, 2, 1)) ** 2) / 18).sum(1)
+    x = torch.exp(-((torch.arange(N) - N * torch.rand(count, 2, 1)) ** 2) / spread).sum(1)
     H = torch.randn(M, N)
     return H, x, x @ H.T + 0.05 * torch.randn(count, M)
 
@@ -49,10 +49,11 @@ def weights(network):
 
 @pytest.mark.parametrize("source", ["x", "y"])
 @wide_error_bars
+@pytest.mark.slow
 def test_it_pays_on_new_signals_and_leaves_no_file(source, capsys):
-    (H, x, y), network = bumps(1000), UnrolledBayes(3)
+    (H, x, y), network = bumps(1000, spread={"x": 18, "y": 3}[source]), UnrolledBayes(3)
     given = {name: {"x": x, "y": y}[name][200:].numpy() for name in source}
-    verdict = fit(network, H.numpy(), **given, steps=120)
+    verdict = fit(network, H.numpy(), **given, steps=120, snr_db=(30, 40))
     assert verdict in capsys.readouterr().out
     assert ("hidden sensors" in verdict) == (source == "y")
     assert verdict.paid

@@ -62,6 +62,7 @@ def two_processes(*arguments):
 
 
 @pytest.mark.parametrize("path", SYNTHETIC, ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_every_recipe_runs_and_is_synthetic(path):
     short = ["--trainer.max_steps=1", "--trainer.limit_val_batches=0", "--data.batch_size=2"]
     assert main(["train", "fit", "--config", str(path), *short, *SMOKE[2:]]) == 0
@@ -70,6 +71,7 @@ def test_every_recipe_runs_and_is_synthetic(path):
 
 
 @pytest.mark.parametrize("flag", ["--model.layers=2", "--model.learn_prior=false"])
+@pytest.mark.slow
 def test_one_flag_changes_the_default_recipes_network(flag, capsys):
     warnings.filterwarnings("always", ".*starting afresh")
     short = ["--trainer.max_steps=1", "--trainer.limit_val_batches=0", "--data.batch_size=2"]
@@ -88,6 +90,7 @@ def test_no_batch_repeats_and_workers_change_nothing():
     assert len(set(runs[0])) == 6 + 4 + 4
 
 
+@pytest.mark.slow
 def test_fit_resume_validate_test_and_export(capsys):
     assert main(["train", "fit", *SMOKE]) == 0
     assert main(["train", "fit", *SMOKE, "--trainer.max_steps=27"]) == 0
@@ -109,6 +112,7 @@ def test_fit_resume_validate_test_and_export(capsys):
         assert loss(stage, "--ckpt_path", last(0)) < loss(stage) - 0.05
 
 
+@pytest.mark.slow
 def test_the_checkouts_entry_point_evaluates_weights():
     line = [sys.executable, "-m", "train", "evaluate", "pretrained", "--trials", "2"]
     table = subprocess.check_output(line, cwd=ROOT, text=True)

@@ -1,11 +1,13 @@
 """``dolsbl train`` as a user meets it: recipes, resuming, signals, devices and the verdict."""
 
+import csv
 import inspect
 import os
 import re
 import signal
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -254,3 +256,41 @@ finally:
         assert all(option in done.stdout for option in options)
     assert fit("--trainer.max_stesp=1") == 1
     assert "did you mean trainer.max_steps?" in error_of(capsys)
+
+
+LOGGED = [
+    "--trainer.logger.save_dir=logs",
+    "--trainer.logger.name=run",
+    "--trainer.log_every_n_steps=1",
+    "--trainer.val_check_interval=4",
+    "--trainer.limit_test_batches=0",
+]
+
+
+def curves(version):
+    with open(f"logs/run/version_{version}/metrics.csv", encoding="utf-8") as file:
+        return [{k: float(a) for k, a in row.items() if a} for row in csv.DictReader(file)]
+
+
+def test_the_curves_start_before_the_first_step_and_go_on_after_resuming(capsys):
+    assert main(["train", "fit", "--config", "smoke", *LOGGED, "--trainer.max_steps=4"]) == 0
+    last = "logs/run/version_0/checkpoints/last.ckpt"
+    resume = "--trainer.max_steps=8", "--ckpt_path", last
+    assert main(["train", "fit", "--config", "smoke", *LOGGED, *resume]) == 0
+    first, both = curves(0), curves(1)
+    assert first[0]["step"] == 0
+    assert "val_nse_db" in first[0]
+    assert "train_loss" not in first[0]
+    assert both[: len(first)] == first
+    assert [row["step"] for row in both if "val_nse_db" in row][:2] == [0, 3]
+    assert "val_nse_db" in both[-1]
+    steps = [row for row in both if "lr" in row]
+    assert len(steps) == 8
+    assert all(a["step"] < b["step"] for a, b in pairwise(steps))
+    assert steps[0]["lr"] > steps[-1]["lr"] > 0
+    start = UnrolledDoLSBL(network_of(Path(last)).layers)
+    for name in "tau", "rho":
+        logged = [steps[0][f"{name}_{k + 1}"] for k in range(start.layers)]
+        assert logged == pytest.approx(getattr(start, name).tolist())
+        assert steps[-1][f"{name}_1"] != steps[0][f"{name}_1"]
+    assert "\r" not in capsys.readouterr().out

@@ -33,8 +33,9 @@ class ScheduleFigure(Callback):
 
         folder = trainer.log_dir  # every rank must ask: it is broadcast
         if trainer.is_global_zero and folder and isinstance(module.network, UnrolledDoLSBL):
+            before = module.before()  # type: ignore[operator]
             Path(folder).mkdir(parents=True, exist_ok=True)
-            _plots.save(_plots.schedule(module.network), Path(folder) / "schedule.png")
+            _plots.save(_plots.schedule(module.network, before), Path(folder) / "schedule.png")
 
 
 def _own_last(trainer: Trainer, keeper: ModelCheckpoint) -> str:
@@ -122,4 +123,5 @@ class SaveAndJudge(Callback):
 def _judge(trainer: Trainer, module: UnrolledTraining) -> str:
     held_out, limit = trainer.datamodule.test_dataloader(), trainer.limit_test_batches  # type: ignore[attr-defined]
     count = limit if isinstance(limit, int) else max(1, int(limit * len(held_out)))
-    return judge(module, itertools.islice(held_out, count), torch.device("cpu"))
+    samples, data = itertools.islice(held_out, count), trainer.datamodule  # type: ignore[attr-defined]
+    return judge(module, samples, data._examples(), torch.device("cpu"))

@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from .._unrolled.network import CONFIG, UnrolledDoLSBL
 from . import _recipe
 from ._callbacks import TERMINATED, SaveAndJudge, ScheduleFigure
+from ._curves import WholeCurves, watched
 from ._data import EXPECTED_WARNINGS, SyntheticData
 from ._devices import working_accelerator
 from ._module import UnrolledTraining, network_of
@@ -75,7 +76,7 @@ class _CLI(LightningCLI):
                 warnings.warn(f"{clash}, whose network is the one scored", stacklevel=1)
 
 
-def _arguments(argv: Sequence[str]) -> list[str]:
+def _arguments(argv: Sequence[str], curves: WholeCurves) -> list[str]:
     """Resolve recipes, refuse a bad checkpoint at once, and never unpickle one."""
     words: list[str] = []
     for arg in argv:
@@ -84,6 +85,7 @@ def _arguments(argv: Sequence[str]) -> list[str]:
     for option, value in pairwise(words):
         if option == "--ckpt_path" and not value.isidentifier() and "://" not in value:
             network_of(Path(value))
+            curves.follow(Path(value))
         if option in ("--config", "-c"):
             args[-1:] = _recipe.resolve(value)
         else:
@@ -94,6 +96,7 @@ def _arguments(argv: Sequence[str]) -> list[str]:
 
 
 def run(argv: Sequence[str]) -> None:
+    curves = WholeCurves()
     with warnings.catch_warnings():
         for message in _EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
@@ -101,12 +104,16 @@ def run(argv: Sequence[str]) -> None:
             _CLI(
                 UnrolledTraining,
                 SyntheticData,
-                args=_arguments(argv),
+                args=_arguments(argv, curves),
                 parser_kwargs={"prog": "dolsbl train", "exit_on_error": False},
                 seed_everything_default=0,
                 auto_configure_optimizers=False,
                 save_config_kwargs={"overwrite": True},
-                trainer_defaults={"callbacks": [ScheduleFigure(), SaveAndJudge()]},
+                trainer_defaults={
+                    "callbacks": [curves, ScheduleFigure(), SaveAndJudge()],
+                    "num_sanity_val_steps": -1,
+                    "enable_progress_bar": watched(),
+                },
             )
         except SIGTERMException:  # outside the training steps; Lightning gives it status 0
             raise SystemExit(TERMINATED) from None

@@ -1,11 +1,13 @@
 """Synthetic batches as a function of a seed, a split and an index."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import LightningDataModule, Trainer
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from .._engine.inputs import checks
@@ -13,6 +15,8 @@ from ._samples import Sample
 from ._scenes import Scene
 
 _TRAIN, _VALIDATE, _TEST = range(3)
+_EXAMPLES = 2000
+"""The problems from which the linear estimate gets its mean and covariance."""
 EXPECTED_WARNINGS = (
     ".*does not have many workers",  # batches are cheap next to a step
     ".*isinstance.treespec, LeafSpec",
@@ -80,6 +84,20 @@ class SyntheticData(LightningDataModule):
 
     def _loader(self, batches: _Batches, sampler: _Onwards | None = None) -> DataLoader[Any]:
         return DataLoader(batches, batch_size=None, sampler=sampler, num_workers=self.num_workers)
+
+    def _examples(self) -> Callable[[int], Tensor]:
+        """From a number of rows to the signals with so many in the first training batches."""
+        batches = self._batches(_TRAIN, _EXAMPLES // self.batch_size + 1)
+        signals = [
+            x.mT.flatten(0, 1) for x in (batches[n].x for n in range(len(batches))) if x is not None
+        ]
+
+        def with_rows(rows: int) -> Tensor:
+            return torch.cat([torch.zeros(0, rows), *(x for x in signals if x.shape[1] == rows)])[
+                ..., None
+            ]
+
+        return with_rows
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer

@@ -66,7 +66,7 @@ class Examples:
             with torch.no_grad():
                 parts = given.y[some].split(max(1, (1 << 22) // given.y[0].numel()))
                 self.y = torch.cat([measure(H, a.to(like.device)).cpu() for a in parts])
-        self.varies_H = isinstance(H, Tensor) and H.layout == torch.strided
+        self.other_H = _OTHER_H * (isinstance(H, Tensor) and H.layout == torch.strided)
         self.held_out, every = _held_out(len(self.y)), torch.arange(len(self.y))
         self.kept = every[~torch.isin(every, self.held_out)]
 
@@ -75,9 +75,13 @@ class Examples:
         found = self._sample(index, rng)
         if split or found.x is None or self.measured:
             return found
-        if self.varies_H and rng.random() < _OTHER_H:
+        if self.other_H and rng.random() < self.other_H:
             found = at_random(found.x, found.y, self.snr_db, rng)
         return found._replace(noise_known=bool(rng.random() < _NOISE_KNOWN))
+
+    def some(self, size: int, rng: np.random.Generator) -> Sample:
+        """Of those that train, as the user's H measures them."""
+        return self._sample(torch.from_numpy(rng.choice(self.kept.numpy(), size)), rng)
 
     def each_held_out(self, size: int) -> Iterator[Sample]:
         """Once each, and in an order that may be cut short."""
@@ -92,8 +96,7 @@ class Examples:
         """
         found, rng = [*islice(self.each_held_out(size), most)], np.random.default_rng(1)
         others = len(found) * min(3, len(self.kept) // _BY_HEART)
-        picks = torch.from_numpy(rng.choice(self.kept.numpy(), (others, size)))
-        return found + [self._sample(index, rng) for index in picks]
+        return found + [self.some(size, rng) for _ in range(others)]
 
     def _sample(self, index: Tensor, rng: np.random.Generator) -> Sample:
         found = Sample(self.y[index], None, None if self.x is None else self.x[index])

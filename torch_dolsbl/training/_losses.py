@@ -122,16 +122,18 @@ def consistent(network: Either, sample: Sample, seed: int) -> Loss:
     return _by_layer(_run(network, other)[1], x)
 
 
+def of(network: Either, sample: Sample, seed: int) -> Loss:
+    """On x if the sample has it, and otherwise on hidden sensors."""
+    return blind(network, sample, seed) if sample.x is None else supervised(network, sample, 0, 0)
+
+
 @torch.no_grad()
 def calibrate(network: UnrolledBayes, samples: Iterable[Sample]) -> None:
     """Scale ``x_var`` to the error of these samples, as far as their number vouches for it.
 
     Training leaves it too large, since the batches that go best have their gradients clipped most.
     """
-    found = (
-        blind(network, a, seed) if a.x is None else supervised(network, a, 0, 0)
-        for seed, a in enumerate(samples)
-    )
+    found = (of(network, a, seed) for seed, a in enumerate(samples))
     logs = torch.cat([a.claimed for a in found if a.claimed is not None])
     network.log_error.sub_(logs.median() * (len(logs) / (len(logs) + _DOUBT)) / ERROR_RATE)
 

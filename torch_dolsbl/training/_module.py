@@ -13,9 +13,11 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from .._engine.inputs import checks
+from .._engine.runtime import memo
 from .._engine.runtime.devices import MPS_LACKS
 from .._layer import RecoveryLayer, held
 from .._unrolled.bayes import UNTRAINED, UnrolledBayes
+from .._unrolled.corrector import Corrector
 from .._unrolled.files import Either, named
 from .._unrolled.network import CONFIG, UnrolledDoLSBL
 from . import _losses
@@ -126,16 +128,19 @@ class UnrolledTraining(LightningModule):
         self.noise_weight = checks.number("noise_weight", noise_weight)
         self.gamma_weight = checks.number("gamma_weight", gamma_weight)
         self._at_start: dict[str, Tensor] | None = None
+        self._memo: memo.Memo = {}
         self.skipped = self.skipped_in_a_row = 0
         if start_from is not None:
             _continue(self.network, start_from)
 
     @property
     def H(self) -> Any:
+        """The dictionary as it now is, (M, N), or None if the batches bring theirs."""
         return None if self.dictionary is None else self.dictionary.H
 
     @property
     def lr(self) -> float:
+        """The rate for each layer's scalars. Setting it sets both rates."""
         return self.rates[0]
 
     @lr.setter
@@ -146,6 +151,7 @@ class UnrolledTraining(LightningModule):
 
     @property
     def working_precision(self) -> torch.dtype:
+        """The real dtype that batches are cast to."""
         return torch.promote_types(next(self.network.parameters()).dtype, torch.float32)
 
     def before(self) -> Either:
@@ -209,8 +215,9 @@ class UnrolledTraining(LightningModule):
         sample = of_loader(batch, H := self.H)
         if self.learn_H and sample.H is not H:
             raise ValueError("learn_H needs batches that hold no H of their own")
-        sample = sample.at(self.working_precision)
-        with warnings.catch_warnings():
+        own_H, sample = sample.H is H, sample.at(self.working_precision)
+        corrects = isinstance(getattr(self.network, "prior", None), Corrector)
+        with warnings.catch_warnings(), memo.kept_in(self._memo if corrects and own_H else None):
             warnings.filterwarnings("ignore", UNTRAINED)
             if sample.x is None and stage == "train" and self._tries_another(sample.H):
                 found = _losses.consistent(self.network, sample, seed)
@@ -278,6 +285,18 @@ class UnrolledTraining(LightningModule):
                     "in a row; check the data, or lower the rates"
                 )
         self.log("skipped_steps", float(self.skipped))
+        if self.trainer.loggers:
+            self._log_schedule(optimizer)
+
+    def _log_schedule(self, optimizer: torch.optim.Optimizer) -> None:
+        """The rates, and each layer's tau and rho."""
+        for name, group in zip(("lr", "prior_lr"), optimizer.param_groups, strict=False):
+            if group["params"]:
+                self.log(name, group["lr"])
+        if isinstance(self.network, UnrolledDoLSBL):
+            for name in "tau", "rho":
+                values = getattr(self.network, name).detach()
+                self.log_dict({f"{name}_{k}": value for k, value in enumerate(values, 1)})
 
     def _factor(self, step: int) -> float:
         rise = (

@@ -105,6 +105,17 @@ def predict(
 
     Each problem is solved once. Every calling process gets the whole result, in order, on the CPU.
     The solver is left as it is, and the trainer's precision has no effect.
+
+    Args:
+        solver: any solver or network.
+        y: (B, ..., M, L).
+        H: (..., M, N), of any kind that a call takes.
+        noise_var: a number or (...), if it is known.
+        trainer: a Lightning ``Trainer``. By default there is one device.
+        batch_size: problems that a device takes at once.
+
+    Returns:
+        One ``Result``, whose fields have B as their first axis.
     """
     wideband = getattr(solver, "wideband", False)
     batch = Batch(y, H, noise_var, wideband=wideband, validate=getattr(solver, "validate", True))

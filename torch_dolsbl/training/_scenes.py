@@ -149,7 +149,16 @@ class Scene:
         return H, L, real and not np.iscomplexobj(H)
 
     def draw(self, rng: np.random.Generator, size: int, split: int) -> Sample:
-        """A batch of ``size`` problems, in double precision."""
+        """A batch of ``size`` problems, in double precision.
+
+        Args:
+            rng: gives all that is random.
+            size: how many problems.
+            split: which of a file's examples: 0 to train, 1 to validate and 2 to test.
+
+        Returns:
+            A batch that ``UnrolledTraining`` takes, with y of shape (size, M, L).
+        """
         (H, L, real), X = self._dictionary(rng), self._own_X()
         if X is None:
             M, N = H.shape
