@@ -5,8 +5,16 @@ at (x, y) sees a plane wave from θ with the phase exp(+2πi (x sin θ + y cos �
 """
 
 from .. import _compat
-from ._geometry.steering import AliasingWarning, angle_grid, line_array, sine_grid, steering
+from ._geometry.steering import (
+    AliasingWarning,
+    angle_grid,
+    line_array,
+    point_steering,
+    sine_grid,
+    steering,
+)
 from ._plot import plot
+from ._powers import source_powers
 from ._snapshots.dead_sensors import SensorWarning
 from ._snapshots.locate import locate
 from ._spectrum import Source, Spectrum
@@ -22,7 +30,9 @@ __all__ = [
     "locate",
     "locate_wideband",
     "plot",
+    "point_steering",
     "sine_grid",
+    "source_powers",
     "steering",
 ]
 

@@ -74,6 +74,12 @@ def plot(spectrum: Spectrum) -> "Figure":
     """The spectrum and its sources over delay-and-sum, as a figure to ``savefig``.
 
     It is polar for a planar or solid array. For a recording it also shows direction against time.
+
+    Args:
+        spectrum: of one problem, from ``locate`` or ``locate_wideband``.
+
+    Returns:
+        A Matplotlib ``Figure``.
     """
     from matplotlib.figure import Figure
 

@@ -4,19 +4,27 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from .._engine.records import documented
+
 
 class _Source(NamedTuple):
     angle_deg: float
     from_deg: float
     to_deg: float
     power_db: float
-    """Mean power at one sensor, in dB of the input's units."""
 
 
+@documented
 class Source(_Source):
     """A direction. A point source has ``from_deg == angle_deg == to_deg``.
 
     It unpacks as ``(angle_deg, from_deg, to_deg, power_db)``.
+
+    Attributes:
+        angle_deg: from broadside, in degrees.
+        from_deg: where an extended source begins.
+        to_deg: where it ends.
+        power_db: its mean power at one sensor, in dB of the input's units.
     """
 
     elevation_deg: float | None = None
@@ -48,20 +56,24 @@ class Timeline(NamedTuple):
 class _Spectrum(NamedTuple):
     angles_deg: Tensor
     power: Tensor
-    """The power that arrives at a sensor from each angle, over all elevations."""
     delay_and_sum: Tensor
-    """The conventional beamformer's power, on the same scale."""
     noise_var: Any
-    """The power at a sensor that comes from no listed source: a float."""
     sources: list[Any]
-    """Each a ``Source``, strongest first."""
 
 
+@documented
 class Spectrum(_Spectrum):
     """Power by direction, with one entry for each grid point. The tensors are on the CPU.
 
     For a batch they are on its device. ``power``, ``delay_and_sum`` and ``noise_var`` then begin
     with the batch's axes, and ``sources`` is lists nested in the same way.
+
+    Attributes:
+        angles_deg: the grid, (N,).
+        power: that arrives at a sensor from each angle, over all elevations, (..., N).
+        delay_and_sum: the conventional beamformer's power on the same scale, (..., N).
+        noise_var: the power at a sensor that comes from no listed source, a float or (...).
+        sources: each a ``Source``, strongest first.
     """
 
     planar: bool = False

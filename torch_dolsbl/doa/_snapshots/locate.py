@@ -151,6 +151,9 @@ def locate(
         noise_var: the noise's variance at a sensor, if it is known: a number, or one for each
             problem. With one snapshot of a short array, it finds many more sources.
 
+    Returns:
+        A ``Spectrum``, whose ``sources`` come strongest first.
+
     Example:
         >>> from torch_dolsbl.doa import line_array, steering
         >>> y = steering(line_array(12), torch.tensor([30.2]))

@@ -257,6 +257,9 @@ def locate_wideband(
         solver: a ``DoLSBL(wideband=True)`` to solve the average over the whole recording, which
             does not part talkers in a room.
         count: the number of sources, if it is known.
+
+    Returns:
+        A ``Spectrum``, whose ``sources`` come strongest first.
     """
     xyz = coordinates(positions).detach()
     sound = audio if hasattr(audio, "shape") else checks.tensor("audio", audio)
