@@ -9,13 +9,14 @@ import pytest
 from conftest import ROOT
 
 PACKAGE = "torch_dolsbl"
-APPLICATIONS = {"_cli", "doa", "training", "_experiments"}
+APPLICATIONS = {"_cli", "doa", "training", "_experiments", "sklearn"}
 LAYERS = [
     {"_linalg", "_atomic", "_compat", "_exhaustion"},
     {"_posterior", "_native"},
     {"_engine"},
     {"_dolsbl", "_bayes", "_unrolled", "baselines"},
     {"_layer", "_files", "_plots", "_problems"},
+    {"_tracker"},
     APPLICATIONS,
     {"__main__"},
 ]
@@ -52,7 +53,7 @@ def test_imports_run_one_way():
 
 
 def test_imports_run_one_way_within_doa():
-    order = ["_geometry", "_spectrum", "_snapshots", "_speech", "_plot", "__init__"]
+    order = ["_geometry", "_spectrum", "_snapshots", "_speech", "_powers", "_plot", "__init__"]
     for path in (ROOT / PACKAGE / "doa").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         source, package = path.read_text(encoding="utf-8"), ".".join(parts[:-1])
