@@ -1,10 +1,12 @@
 """Time per problem at the paper's size and 20 dB in complex64, on both back ends.
 
-Every ratio is taken within this run, through the public call with its checks.
+Every ratio is taken within this run, through the public call with its checks. The tables of
+``waiting.py`` follow.
 """
 
 from .timing import fastest, print_table  # isort: skip
 
+import copy
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -15,6 +17,8 @@ from torch_dolsbl import BayesDoLSBL, DoLSBL, UnrolledDoLSBL
 from torch_dolsbl._native import describe
 from torch_dolsbl._problems.synthetic import block_sparse
 
+from . import waiting
+from .layers import trained
 from .references import algorithm_1, mackay_sbl
 
 SOLVERS = {
@@ -75,10 +79,14 @@ def measure(native):
         }
         jobs.update({(name, way, backend): calls[way] for way in ways})
 
+    four = trained(shared.H, 4, learn_scalars=True)
     for backend in ["native", "torch"] if native else ["torch"]:
         for name, make in SOLVERS.items():
             ways = (ONE, BATCH, THREADS, OWN) if make is DoLSBL else (ONE, BATCH)
             add(name, make(backend=backend), backend, ways)
+        short = copy.deepcopy(four)
+        short.backend = backend
+        add("four trained layers", short, backend)
     add("pretrained network", UnrolledDoLSBL.pretrained().requires_grad_(False), "torch")
     times = fastest({key: job for key, (_, job) in jobs.items()}, rounds=5)
     return {key: seconds / jobs[key][0] for key, seconds in times.items()}
@@ -110,6 +118,8 @@ def main():
     for way in ONE, BATCH:
         ratio = times[bayes, way, best] / times[fixed, way, best]
         print(f"{bayes}, {way}: {ratio:.2f}× the time of {fixed}")
+    print()
+    waiting.main()
 
 
 def _times(ratio):
