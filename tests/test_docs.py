@@ -1,6 +1,7 @@
 """Every example runs: the scripts, and the ``python`` and ``sh`` blocks of the manual.
 
 ``console`` blocks hold installs and long runs, which ``.ci/run`` and other tests cover.
+Links must name a file here; ``make site`` checks their anchors too.
 """
 
 import re
@@ -16,10 +17,16 @@ from scipy.io import savemat, wavfile
 
 from torch_dolsbl._cli import main
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+def page_id(page):
+    return page.relative_to(ROOT).with_suffix("").as_posix().removeprefix("docs/")
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_example(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(script)])
@@ -27,7 +34,12 @@ def test_example(script, tmp_path, monkeypatch, capsys):
     assert "dB" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_page_of_examples_lists_them_all():
+    text = (ROOT / "docs" / "examples.md").read_text(encoding="utf-8")
+    assert [path.name for path in EXAMPLES if f"(../examples/{path.name})" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=page_id)
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
